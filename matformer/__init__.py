@@ -1,0 +1,1 @@
+"""Periodic graph transformers for crystals."""

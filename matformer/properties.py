@@ -1,0 +1,96 @@
+"""What can be predicted: each property's unit, transform, bounds and column names."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+
+from matformer.errors import MatformerError
+
+Floats = NDArray[np.float64]
+
+
+class Property(BaseModel):
+    """A quantity to predict. Errors and thresholds are measured after the transform."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    name: str
+    unit: str = ""
+    transform: Literal["none", "log10"] = "none"
+    minimum: float | None = None  # a physical bound on values and intervals
+    default_threshold: float | None = None  # None: the model's validation MAE
+
+    @property
+    def error_unit(self) -> str:
+        return f"log10 {self.unit}" if self.transform == "log10" else self.unit
+
+    def to_learned(self, values: Floats) -> Floats:
+        """Values in `unit` as the network learns them; NaN where one is unusable."""
+        if self.transform == "log10":
+            values = np.log10(np.where(values > 0, values, np.nan))
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def from_learned(self, values: Floats) -> Floats:
+        if self.transform == "log10":
+            return 10.0 ** np.clip(values, -30, 30)
+        return values if self.minimum is None else np.maximum(values, self.minimum)
+
+
+def _energy(name: str) -> Property:
+    return Property(name=name, unit="eV/atom", default_threshold=0.02)
+
+
+def _gap(name: str) -> Property:
+    return Property(name=name, unit="eV", minimum=0.0, default_threshold=0.2)
+
+
+def _modulus(name: str) -> Property:
+    return Property(name=name, unit="GPa", transform="log10", default_threshold=0.05)
+
+
+# Each property, with what the sources call it.
+_KNOWN: dict[Property, tuple[str, ...]] = {
+    _energy("formation_energy"): (
+        "formation_energy_per_atom",
+        "formation_energy_peratom",
+        "e_form",
+        "_oqmd_delta_e",
+    ),
+    _energy("total_energy"): ("optb88vdw_total_energy",),
+    _gap("band_gap"): ("optb88vdw_bandgap", "gap pbe", "_oqmd_band_gap"),
+    _gap("mbj_band_gap"): ("mbj_bandgap",),
+    _modulus("bulk_modulus"): ("bulk_modulus_kv", "bulk modulus", "log10_bulk_modulus"),
+    _modulus("shear_modulus"): ("shear_modulus_gv", "shear modulus", "log10_shear_modulus"),
+}
+_LOG10_COLUMNS = ("log10_bulk_modulus", "log10_shear_modulus")
+
+
+def property_of(column: str) -> Property:
+    """The property that a name stands for; any other column is a property under its own name."""
+    for known, aliases in _KNOWN.items():
+        if column == known.name or column in aliases:
+            return known
+    return Property(name=column)
+
+
+def find_column(target: str, columns: Sequence[str]) -> str | None:
+    """The column that holds `target`, under that name or a source's own name for it."""
+    known = property_of(target)
+    names = (target, known.name, *_KNOWN.get(known, ()))
+    return next((name for name in names if name in columns), None)
+
+
+def require_column(target: str, columns: Sequence[str], source: str) -> str:
+    column = find_column(target, columns)
+    if column is None:
+        choice = f"Choose one of: {', '.join(columns)}." if columns else "It has no labels."
+        raise MatformerError(f"{source} has no column '{target}'. {choice}")
+    return column
+
+
+def column_values(column: str, values: Floats) -> Floats:
+    """A label column in its property's unit."""
+    return 10.0**values if column in _LOG10_COLUMNS else values

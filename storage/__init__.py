@@ -1,0 +1,1 @@
+"""Where data comes from and lies: sources, readers, shards, the model registry, DuckDB."""
