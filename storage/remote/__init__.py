@@ -1,0 +1,21 @@
+"""Sources that are fetched over the network: the Materials Project and the JARVIS downloads."""
+
+from matformer.errors import MatformerError
+from storage.remote.datasets import DATASETS
+from storage.remote.jarvis import JarvisDownload
+from storage.remote.materials_project import MaterialsProject
+from storage.remote.retries import TransientError
+from storage.remote.source import Progress, RemoteSource
+
+__all__ = ["REMOTE_NAMES", "Progress", "RemoteSource", "TransientError", "open_remote"]
+
+REMOTE_NAMES: tuple[str, ...] = (MaterialsProject.name, *DATASETS)
+
+
+def open_remote(name: str, *, api_key: str | None = None) -> RemoteSource:
+    """The source of that name. Nothing is requested yet."""
+    if name == MaterialsProject.name:
+        return MaterialsProject(api_key)
+    if name in DATASETS:
+        return JarvisDownload(DATASETS[name])
+    raise MatformerError(f"Unknown source '{name}'. Choose one of: {', '.join(REMOTE_NAMES)}.")
