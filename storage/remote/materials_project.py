@@ -82,6 +82,7 @@ def _usual_id(stored: str) -> str:
     from emmet.core.mpid import AlphaID
 
     try:
-        return AlphaID(stored).string if stored.startswith("mp-") else stored
+        # Through the number, since `string` alone keeps the padding of newer ids.
+        return AlphaID(int(AlphaID(stored)), prefix="mp").string if stored[:3] == "mp-" else stored
     except ValueError:
         return stored

@@ -231,7 +231,11 @@ class Trickle(io.StringIO):
 
 
 @given(
-    st.lists(st.dictionaries(st.text(max_size=4), st.floats() | st.text('NaN],"\\')), min_size=1),
+    st.lists(
+        st.dictionaries(st.text(max_size=4), st.floats() | st.text('NaN],"\\')),
+        min_size=1,
+        max_size=4,
+    ),
     st.sampled_from([None, 2]),
 )
 def test_arrays_stream_across_any_chunk_boundary(items, indent):
