@@ -85,6 +85,25 @@ class Graphs:
     def n_edges(self) -> NDArray[np.int64]:
         return np.diff(self.edge_offsets)
 
+    @cached_property
+    def crystal_of_node(self) -> NDArray[np.int64]:
+        return np.repeat(np.arange(len(self)), np.diff(self.node_offsets))
+
+    @property
+    def senders(self) -> NDArray[np.int64]:
+        """(n_edges,) `source`, counted over the whole batch."""
+        return self.source + np.repeat(self.node_offsets[:-1], self.n_edges)
+
+    @cached_property
+    def shares(self) -> NDArray[np.float64]:
+        """(n_nodes,) the part of its crystal's atoms that each node stands for."""
+        n_atoms = np.diff(offsets_of(self.multiplicity)[self.node_offsets])
+        return self.multiplicity / n_atoms[self.crystal_of_node]
+
+    def mean(self, on_nodes: NDArray[Any]) -> NDArray[Any]:
+        """(n_nodes,) -> (n_crystals,): the mean over each crystal's atoms."""
+        return np.bincount(self.crystal_of_node, self.shares * on_nodes, minlength=len(self))
+
     def take(self, indices: Sequence[int] | NDArray[np.integer]) -> Graphs:
         chosen = np.asarray(indices, dtype=np.int64)
         nodes, node_offsets = take_rows(self.node_offsets, chosen)

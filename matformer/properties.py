@@ -33,10 +33,13 @@ class Property(BaseModel):
             values = np.log10(np.where(values > 0, values, np.nan))
         return np.where(np.isfinite(values), values, np.nan)
 
-    def from_learned(self, values: Floats) -> Floats:
-        if self.transform == "log10":
-            return 10.0 ** np.clip(values, -30, 30)
+    def bounded(self, values: Floats) -> Floats:
         return values if self.minimum is None else np.maximum(values, self.minimum)
+
+    def from_learned(self, values: Floats) -> Floats:
+        return (
+            10.0 ** np.clip(values, -30, 30) if self.transform == "log10" else self.bounded(values)
+        )
 
 
 def _energy(name: str) -> Property:

@@ -1,0 +1,77 @@
+"""From the network's guess at its own error to probabilities that hold on held-out data.
+
+A crystal's error is `scale * z`. The scale is a power law in the network's guess and in the
+crystal's novelty; z follows the held-out distribution, which may be lopsided and heavy-tailed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+
+Floats = NDArray[np.float64]
+
+ENOUGH_LABELS = 100  # held-out; with fewer, every error is taken to be larger than was seen
+MAX_QUANTILES = 400
+RIDGE = 5.0  # pulls the exponents towards 0, as this many crystals without a trend would
+
+
+class Calibration(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    n_labels: int
+    exponents: tuple[float, ...]  # one for each signal
+    signal_range: tuple[tuple[float, ...], ...]  # the lowest of each signal, then the highest
+    levels: tuple[float, ...]  # rising, short of 0 and 1 by what `n_labels` cannot rule out
+    quantiles: tuple[float, ...]  # of z = (true - predicted) / scale
+
+    @property
+    def is_reliable(self) -> bool:
+        return self.n_labels >= ENOUGH_LABELS
+
+    def caution(self, model: str) -> str:
+        """What to tell the user of a calibration that is not reliable."""
+        return (
+            f"{model} was calibrated on only {self.n_labels} held-out labels, so its intervals are "
+            f"widened and its p_within is cautious. {ENOUGH_LABELS} or more are needed."
+        )
+
+    def scale(self, signals: Floats) -> Floats:
+        """(n, n_signals) -> (n,). No crystal is taken to be surer than the surest held-out ones."""
+        lowest, highest = np.array(self.signal_range)
+        return np.exp(np.clip(signals, lowest, highest + 5) @ np.array(self.exponents))
+
+    def quantile(self, level: float) -> float:
+        return float(np.interp(level, self.levels, self.quantiles))
+
+    def share_below(self, z: Floats) -> Floats:
+        return np.interp(z, self.quantiles, self.levels)
+
+
+def fit_calibration(signals: Floats, errors: Floats) -> Calibration:
+    """`signals` (n, n_signals) are logarithms; `errors` (n,) are true minus predicted."""
+    n = len(errors)
+    limits = np.quantile(signals, [0.002, 1.0], axis=0)
+    signals = np.clip(signals, *limits)
+    # Logarithms, because a few huge errors would decide a fit to the errors themselves. The floor
+    # is for errors of exactly 0, such as a metal's band gap.
+    sizes = np.log(np.abs(errors) + 0.02 * np.abs(errors).mean() + 1e-12)
+    spread = signals.std(axis=0) + 1e-9
+    x = (signals - signals.mean(axis=0)) / spread
+    slopes = np.linalg.solve(x.T @ x + RIDGE * np.eye(x.shape[1]), x.T @ (sizes - sizes.mean()))
+    exponents = np.maximum(slopes, 0) / spread if n >= ENOUGH_LABELS else np.zeros_like(slopes)
+
+    z = errors / np.exp(signals @ exponents)
+    if n < ENOUGH_LABELS:  # too few to tell a bias from chance, or to have seen the tails
+        z = np.concatenate([-z, z]) * np.sqrt(ENOUGH_LABELS / n)
+    # Spaced by the logit, so that the tails are resolved.
+    edge = np.log(max(n, 2))
+    levels = 1 / (1 + np.exp(-np.linspace(-edge, edge, min(len(z) + 1, MAX_QUANTILES))))
+    return Calibration(
+        n_labels=n,
+        exponents=tuple(exponents),
+        signal_range=tuple(map(tuple, limits)),
+        levels=tuple(levels),
+        quantiles=tuple(np.quantile(z, levels, method="weibull")),
+    )

@@ -1,0 +1,113 @@
+"""The training loop: epochs, validation, checkpoints."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from matformer.checkpoint import Checkpoint, Position, read_checkpoint, write_checkpoint
+from matformer.errors import MatformerError
+from matformer.examples import Dataset
+from matformer.folder import Weights
+from matformer.hardware import fast_dtype, keep_freed_memory
+from matformer.inference import run_network
+from matformer.network.matformer import Matformer
+from matformer.optimiser import Optimiser
+from matformer.presets import Recipe
+from matformer.step import Objective, find_gradient, lessons
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_SECONDS = 20.0
+
+
+class Progress(NamedTuple):
+    step: int  # crystals seen, over all epochs
+    n_steps: int
+    epoch: int  # from 1
+    n_epochs: int
+    val_mae: float | None  # after the last whole epoch
+
+
+class Trainer:
+    """A resumed run ends with the weights that an undisturbed one would have."""
+
+    def __init__(
+        self, network: Matformer, data: Dataset, objective: Objective, recipe: Recipe, seed: int
+    ) -> None:
+        self.network, self.data, self.objective = network, data, objective
+        self.recipe, self.seed = recipe, seed
+        self.n_crystals = recipe.epochs * data.sizes["train"]
+        self.optimiser = Optimiser(network, recipe, self.n_crystals / recipe.batch_size)
+        self.position = Position()
+        self.best: Weights = {}
+        # Gradients underflow in float16, so a GPU without bfloat16 trains in float32.
+        dtype = fast_dtype(network.device)
+        self.dtype = dtype if dtype == torch.bfloat16 else torch.float32
+
+    def fit(self, checkpoint: Path, run: str, on_progress: Callable[[Progress], None]) -> Weights:
+        """The weights of the epoch with the lowest validation error."""
+        keep_freed_memory()
+        self._resume(checkpoint, run)
+        at, saved = self.position, time.monotonic()
+        cpu_start = time.process_time() - at.cpu_seconds
+        while at.epoch < self.recipe.epochs:
+            for _ in self._learn_epoch():
+                at.cpu_seconds = time.process_time() - cpu_start
+                if time.monotonic() - saved >= CHECKPOINT_SECONDS:
+                    self._save(checkpoint, run)
+                    saved = time.monotonic()
+                n_epochs = self.recipe.epochs
+                on_progress(
+                    Progress(at.n_seen, self.n_crystals, at.epoch + 1, n_epochs, at.val_mae)
+                )
+            self._validate()
+            at.epoch, at.batch = at.epoch + 1, 0
+        if not self.best:
+            raise MatformerError("Training diverged. Check the labels for absurd values.")
+        self._save(checkpoint, run)
+        return self.best
+
+    def _learn_epoch(self) -> Iterator[None]:
+        """Yields after each step."""
+        at, recipe, device = self.position, self.recipe, self.network.device
+        by_edges = recipe.method != "paper"
+        batches = self.data.batches(recipe.batch_size, (self.seed, at.epoch), by_edges=by_edges)
+        batches = islice(batches, at.batch, None)
+        self.network.train()
+        for lesson in lessons(batches, self.objective, device, ahead=device.type == "cuda"):
+            find_gradient(self.network, self.objective, lesson, self.dtype)
+            self.optimiser.step((at.n_seen + len(lesson.examples) / 2) / self.n_crystals)
+            at.batch, at.n_seen = at.batch + 1, at.n_seen + len(lesson.examples)
+            yield
+
+    def _validate(self) -> None:
+        self.network.eval()
+        quantity, scaling, total = self.objective.quantity, self.objective.scaling, 0.0
+        for examples in self.data.read("val"):
+            values = run_network(self.network, examples.graphs, self.dtype).value
+            estimates = quantity.bounded(scaling.restore(values, examples.graphs))
+            total += float(np.abs(estimates - quantity.to_learned(examples.labels)).sum())
+        at = self.position
+        at.val_mae = total / self.data.sizes["val"]
+        if at.val_mae < at.best_mae:
+            at.best_mae = at.val_mae
+            self.best = {name: w.clone() for name, w in self.network.state_dict().items()}
+
+    def _save(self, path: Path, run: str) -> None:
+        state = self.network.state_dict(), self.best, self.optimiser.state()
+        write_checkpoint(path, run, Checkpoint(self.position, *state))
+
+    def _resume(self, path: Path, run: str) -> None:
+        if (saved := read_checkpoint(path, run)) is not None:
+            self.position, self.best = saved.position, saved.best
+            self.network.load_state_dict(saved.weights)
+            self.optimiser.restore(saved.optimiser)
+            log.info(
+                "Training resumes, %.0f%% done.", 100 * saved.position.n_seen / self.n_crystals
+            )

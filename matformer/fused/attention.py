@@ -1,0 +1,72 @@
+"""`network.attention.Attention`, computed with fewer products and no temporaries between them."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from matformer.fused import kernels
+from matformer.network.batch import Batch
+from matformer.network.weights import AttentionWeights
+
+
+def _arrays(*tensors: Tensor) -> list[kernels.Array]:
+    """Numpy views; bfloat16, which numpy lacks, travels as int16."""
+    plain = (tensor.detach().contiguous() for tensor in tensors)
+    return [(t.view(torch.int16) if t.dtype == torch.bfloat16 else t).numpy() for t in plain]
+
+
+class _Gate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
+        nodes, _, edges, _, _ = inputs
+        gated = edges.new_empty((len(edges), *nodes.shape[1:]))
+        kernels.gate(*_arrays(*inputs, gated))
+        ctx.save_for_backward(*inputs)
+        return gated
+
+    @staticmethod
+    def backward(ctx: Any, *d_gated: Tensor) -> tuple[Tensor | None, ...]:
+        nodes, mixed, edges, affine, _ = inputs = ctx.saved_tensors
+        d_nodes, d_mixed, d_affine = (torch.zeros(x.shape) for x in (nodes, mixed, affine))
+        grads = d_nodes, d_mixed, torch.empty_like(edges), d_affine
+        kernels.gate_backward(*_arrays(*inputs, *d_gated, *grads))
+        return *grads, None
+
+
+class _Gather(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, n_nodes: int, *inputs: Tensor) -> Tensor:
+        sums = torch.zeros((n_nodes, *inputs[0].shape[1:]))
+        kernels.gather(*_arrays(*inputs, sums))
+        ctx.save_for_backward(*inputs)
+        return sums
+
+    @staticmethod
+    def backward(ctx: Any, *d_sums: Tensor) -> tuple[Tensor | None, ...]:
+        messages, affine, _, _ = inputs = ctx.saved_tensors
+        grads = torch.empty_like(messages), torch.zeros_like(affine)
+        kernels.gather_backward(*_arrays(*inputs, *d_sums, *grads))
+        return None, *grads, None, None
+
+
+def _affine(norm: torch.nn.LayerNorm, before: torch.nn.Linear) -> Tensor:
+    return torch.stack([norm.weight, norm.bias, before.bias])
+
+
+class FusedAttention(AttentionWeights):
+    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> Tensor:
+        heads, d = self.n_heads, self.head_width
+        # U (v_i | v_j | e') is a sum of three products. Two are per node, and the third joins E.
+        u_receiver, u_sender, u_edge = self.U.weight.split(d, dim=1)
+        nodes = self.QKV(f).view(-1, heads, 3 * d)
+        mixed = linear(nodes[..., 2 * d :].contiguous(), torch.cat([u_receiver, u_sender]))
+        to_edge = self.E.weight.view(heads, d, -1)
+        with torch.autocast("cpu", enabled=False):
+            to_edge = torch.cat([to_edge, u_edge @ to_edge], dim=1).flatten(0, 1)
+        edges = linear(e, to_edge).view(-1, heads, 4 * d)
+
+        gated = _Gate.apply(nodes, mixed, edges, _affine(self.gate_norm, self.U), batch.ends)
+        messages, affine = linear(gated, self.M.weight), _affine(self.message_norm, self.M)
+        return _Gather.apply(len(f), messages, affine, batch.ends, batch.count).flatten(1)

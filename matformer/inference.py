@@ -1,0 +1,73 @@
+"""Running a network over many graphs."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import torch
+from numpy.typing import NDArray
+
+from matformer.domain import Domain, Reference
+from matformer.graphs import Graphs
+from matformer.hardware import computing_in, keep_freed_memory
+from matformer.network.batch import make_batch, split_by_edges
+from matformer.network.matformer import Matformer, Output
+from matformer.scaling import LabelScaling
+
+# Edges in a batch. A CPU is fastest with what its cache holds, a GPU with far more.
+EDGE_BUDGET = {"cpu": 4096, "cuda": 131_072}
+
+
+class Outputs(NamedTuple):
+    """`network.matformer.Output`, as arrays."""
+
+    value: NDArray[np.float32]
+    log_error: NDArray[np.float32]
+    features: NDArray[np.float32]
+
+
+def halves(n_crystals: int) -> Iterable[NDArray[np.int64]]:
+    return np.array_split(np.arange(n_crystals), 2)
+
+
+def _forward(network: Matformer, graphs: Graphs) -> Iterator[Output]:
+    try:
+        output = network(make_batch(graphs).to(network.device))
+    except torch.OutOfMemoryError:
+        if len(graphs) == 1:
+            raise
+    else:
+        yield output
+        return
+    # Outside the handler, whose traceback would keep the failed batch's memory.
+    for rows in halves(len(graphs)):
+        yield from _forward(network, graphs.take(rows))
+
+
+def run_network(network: Matformer, graphs: Graphs, dtype: torch.dtype) -> Outputs:
+    """The network must be in evaluation mode. A GPU is waited for only at the end."""
+    keep_freed_memory()
+    outputs = [Output(torch.empty(0), torch.empty(0), torch.empty(0, network.shape.width))]
+    with torch.no_grad(), computing_in(dtype, network.device):
+        batches = split_by_edges(graphs.n_edges, EDGE_BUDGET[network.device.type])
+        outputs = [o for rows in batches for o in _forward(network, graphs.take(rows))] or outputs
+    return Outputs(*(torch.cat(parts).cpu().numpy() for parts in zip(*outputs, strict=True)))
+
+
+def tabulate_scores(
+    outputs: Outputs, graphs: Graphs, scaling: LabelScaling, domain: Domain, reference: Reference
+) -> pl.DataFrame:
+    """What is kept of each crystal. `estimates` turns it into values and probabilities."""
+    # In torch, whose threads the caller has set; numpy's would take every core.
+    offsets = torch.from_numpy(outputs.features - reference.centre)
+    novelty = (offsets @ torch.from_numpy(reference.whitening)).square().mean(dim=1).numpy()
+    return pl.DataFrame(
+        {
+            "estimate": scaling.restore(outputs.value, graphs),
+            "log_error": outputs.log_error,
+            "log_novelty": np.log(novelty + 1e-12) / 2,  # of the Mahalanobis distance
+            "in_domain": domain.holds(graphs),
+            "seen_in_training": reference.has_seen(graphs),
+        }
+    )

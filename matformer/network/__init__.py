@@ -1,0 +1,1 @@
+"""The Matformer network: its shape, inputs and layer."""

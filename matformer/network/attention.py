@@ -1,0 +1,46 @@
+"""The paper's attention, as written there. It runs on GPUs, and is the oracle on CPUs.
+
+With `|` joining and `∘` multiplying elementwise, for an edge from atom j into atom i:
+
+    q, k, v = Q f, K f, V f          e' = E e                        (1)
+    α    = (q_i | q_i | q_i) ∘ (k_i | k_j | e') / √(3d)              (2)
+    m_ij = sigmoid(LayerNorm(α)) ∘ U (v_i | v_j | e')                (3)
+    m_i  = Σ over edges LayerNorm(M m_ij)                            (4)
+
+There is no softmax, so an atom's degree counts. `layer.py` holds the update that follows.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch_geometric.nn import MessagePassing
+
+from matformer.network.batch import Batch
+from matformer.network.weights import AttentionWeights
+
+
+class Attention(AttentionWeights, MessagePassing):
+    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> Tensor:
+        """f (n_nodes, width), e (n_edges, edge_width) -> m (n_nodes, n_heads * d)."""
+        heads, d = self.n_heads, self.head_width
+        q, k, v = self.QKV(f).view(-1, heads, 3, d).permute(2, 1, 0, 3)  # (1) (heads, n_nodes, d)
+        e = self.E(e).view(-1, heads, d).transpose(0, 1)  # (1) (heads, n_edges, d)
+        m = self.propagate(batch.ends, q=q, k=k, v=v, e=e, count=batch.count)  # (4) the sum
+        return m.transpose(0, 1).flatten(1)
+
+    def message(
+        self,
+        q_i: Tensor,
+        k_i: Tensor,
+        k_j: Tensor,
+        v_i: Tensor,
+        v_j: Tensor,
+        e: Tensor,
+        count: Tensor,
+    ) -> Tensor:
+        """All (heads, n_edges, d), but `count` (n_edges,): the equal edges that each stands for."""
+        query, key = torch.cat([q_i, q_i, q_i], -1), torch.cat([k_i, k_j, e], -1)
+        alpha = query * key / math.sqrt(3 * self.head_width)  # (2)
+        m_ij = torch.sigmoid(self.gate_norm(alpha)) * self.U(torch.cat([v_i, v_j, e], -1))  # (3)
+        return count[:, None] * self.message_norm(self.M(m_ij).float())  # (4)

@@ -1,0 +1,74 @@
+"""Graphs as tensors, in batches sized by their edges."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import DTypeLike, NDArray
+from torch import Tensor
+
+from matformer.graphs import ANGLE_SCALE, Graphs
+
+# Matrix products are set up anew for each shape, so batches are padded to a few shapes.
+NODE_STEP, EDGE_STEP = 32, 256
+
+
+def to_device(tensor: Tensor, device: torch.device) -> Tensor:
+    """From pinned memory, so that the copy to a GPU does not wait for its work."""
+    return tensor if device.type == "cpu" else tensor.pin_memory().to(device, non_blocking=True)
+
+
+class Batch(NamedTuple):
+    """Padding has a `multiplicity`, `share` and `count` of 0, and so changes nothing."""
+
+    n_crystals: int
+    numbers: Tensor  # (n_nodes,)
+    crystal: Tensor  # (n_nodes,) which crystal each node belongs to
+    multiplicity: Tensor  # (n_nodes,) atoms that each stands for
+    share: Tensor  # (n_nodes,) of its crystal's atoms
+    sites: Tensor  # (n_nodes, N_SITE or 0)
+    ends: Tensor  # (2, n_edges) sender, receiver
+    count: Tensor  # (n_edges,)
+    distance: Tensor  # (n_edges,) Å
+    angles: Tensor  # (n_edges, N_ANGLES or 0)
+
+    def to(self, device: torch.device) -> Batch:
+        tensors: list[Any] = list(self[1:])
+        return Batch(self.n_crystals, *(to_device(t, device) for t in tensors))
+
+    def mean(self, values: Tensor) -> Tensor:
+        """(n_nodes, k) -> (n_crystals, k): the mean over each crystal's atoms, in float32."""
+        weighted = self.share[:, None] * values
+        means = weighted.new_zeros((self.n_crystals, values.shape[1]))
+        return means.index_add(0, self.crystal, weighted)
+
+
+def _padded(values: NDArray[Any], step: int, dtype: DTypeLike, fill: float = 0) -> Tensor:
+    padded = np.empty((-(-len(values) // step) * step, *values.shape[1:]), dtype)
+    padded[: len(values)], padded[len(values) :] = values, fill
+    return torch.from_numpy(padded)
+
+
+def make_batch(graphs: Graphs, *, pad: bool = True) -> Batch:
+    nodes, edges = (NODE_STEP, EDGE_STEP) if pad else (1, 1)
+    ends = graphs.senders, np.repeat(np.arange(len(graphs.degree)), graphs.degree)
+    return Batch(
+        n_crystals=len(graphs),
+        numbers=_padded(graphs.numbers, nodes, np.int64),
+        crystal=_padded(graphs.crystal_of_node, nodes, np.int64),
+        multiplicity=_padded(graphs.multiplicity, nodes, np.float32),
+        share=_padded(graphs.shares, nodes, np.float32),
+        sites=_padded(graphs.sites, nodes, np.float32),
+        ends=torch.stack([_padded(end, edges, np.int64) for end in ends]),
+        count=_padded(graphs.count, edges, np.float32),
+        distance=_padded(graphs.distance, edges, np.float32, fill=3.0),
+        angles=_padded(graphs.angles, edges, np.float32).mul_(1 / ANGLE_SCALE),
+    )
+
+
+def split_by_edges(n_edges: NDArray[np.int64], budget: float) -> list[NDArray[np.int64]]:
+    """Runs of consecutive crystals with about `budget` edges each; a larger crystal ends its run."""
+    cuts = np.flatnonzero(np.diff((np.cumsum(n_edges) - n_edges) // budget)) + 1
+    return np.split(np.arange(len(n_edges)), cuts) if len(n_edges) else []

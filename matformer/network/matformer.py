@@ -1,0 +1,62 @@
+"""The whole network: inputs, layers, the mean over atoms, and two heads."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from matformer.network.batch import Batch
+from matformer.network.inputs import PaperInputs, RichInputs
+from matformer.network.layer import PaperLayer, ResidualLayer
+from matformer.network.shape import NetworkShape
+from matformer.network.weights import AttentionWeights
+
+ERROR_WIDTH = 64
+
+
+class Output(NamedTuple):
+    value: Tensor  # (n_crystals,) in standardised units
+    log_error: Tensor  # (n_crystals,) the log of the absolute error that the network expects
+    features: Tensor  # (n_crystals, width)
+
+
+class Matformer(nn.Module):
+    """Both kinds of attention have the same weights, so either can run any model."""
+
+    def __init__(self, shape: NetworkShape, *, fused: bool) -> None:
+        super().__init__()
+        attention: type[AttentionWeights]
+        if fused:
+            from matformer.fused.attention import FusedAttention as attention
+        else:
+            from matformer.network.attention import Attention as attention
+        layer = PaperLayer if shape.update == "paper" else ResidualLayer
+        self.shape, width = shape, shape.width
+        self.inputs = PaperInputs(shape) if shape.inputs == "paper" else RichInputs(shape)
+        self.layers = nn.ModuleList(layer(shape, attention(shape)) for _ in range(shape.n_layers))
+        self.atoms = (
+            nn.Sequential(nn.Linear(width, width), nn.SiLU()) if shape.readout == "atoms" else None
+        )
+        self.readout = nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1))
+        self.error_head = nn.Sequential(
+            nn.LayerNorm(2 * width),
+            nn.Linear(2 * width, ERROR_WIDTH),
+            nn.SiLU(),
+            nn.Linear(ERROR_WIDTH, 1),
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self.inputs.elements.device
+
+    def forward(self, batch: Batch) -> Output:
+        f, e = self.inputs(batch)
+        for layer in self.layers:
+            f = layer(f, e, batch)
+        with torch.autocast(f.device.type, enabled=False):
+            if self.atoms is not None:
+                f = f + self.atoms(f)
+            features = batch.mean(f)
+            # Detached, so that learning its own error cannot make the network less accurate.
+            seen = torch.cat([features, batch.mean(f.abs())], dim=1).detach()
+            return Output(self.readout(features)[:, 0], self.error_head(seen)[:, 0], features)

@@ -1,0 +1,81 @@
+"""The three presets: a graph, a network, and how to train it."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from matformer.graphs import GraphSettings
+from matformer.network.shape import NetworkShape
+
+PresetName = Literal["default", "compact", "paper"]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    method: Literal["paper", "muon"]  # squared error, AdamW, one cycle; or L1, Muon, linear decay
+    epochs: int
+    batch_size: int  # crystals, on average
+    rate: float  # at its peak
+    weight_decay: float
+
+
+@dataclass(frozen=True)
+class Preset:
+    graph: GraphSettings
+    network: NetworkShape
+    recipe: Recipe
+
+    def recipe_for(self, n_labels: int) -> Recipe:
+        """A small set gets smaller batches, a lower rate and more epochs; the paper's is fixed."""
+        base = self.recipe
+        if base.method == "paper":
+            return base
+        size = n_labels / 40_000
+        batch_size = int(np.clip(base.batch_size * size**0.5, 16, base.batch_size))
+        return replace(
+            base,
+            epochs=round(base.epochs * float(np.clip(size**-0.2, 0.5, 2))),
+            batch_size=batch_size,
+            rate=base.rate * (batch_size / base.batch_size) ** 0.5,
+        )
+
+
+PRESETS: dict[str, Preset] = {
+    "default": Preset(
+        GraphSettings(angles=True),
+        NetworkShape(
+            n_layers=4,
+            n_heads=1,
+            head_width=64,
+            edge_width=64,
+            n_gaussians=48,
+            inputs="rich",
+            update="residual",
+            hidden=128,
+            readout="atoms",
+        ),
+        Recipe("muon", epochs=60, batch_size=128, rate=3e-3, weight_decay=0.05),
+    ),
+    "compact": Preset(
+        GraphSettings(angles=True),
+        NetworkShape(
+            width=64,
+            n_layers=2,
+            n_heads=1,
+            head_width=32,
+            edge_width=32,
+            n_gaussians=48,
+            inputs="rich",
+            update="residual",
+            hidden=64,
+            readout="atoms",
+        ),
+        Recipe("muon", epochs=15, batch_size=128, rate=5e-3, weight_decay=0.02),
+    ),
+    "paper": Preset(
+        GraphSettings(),
+        NetworkShape(),
+        Recipe("paper", epochs=500, batch_size=64, rate=1e-3, weight_decay=1e-5),
+    ),
+}

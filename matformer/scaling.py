@@ -1,0 +1,68 @@
+"""Between labels and the standardised numbers that the network learns."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+
+from matformer.elements import MAX_NUMBER, NUMBERS, SYMBOLS
+from matformer.graphs import Graphs
+
+Floats = NDArray[np.float64]
+
+# Offsets are used where they leave less than this share of the labels' spread, as they do for
+# total energies. Elsewhere they would only blur a target such as a metal's gap of exactly 0.
+WORTH_OFFSETS = 0.4
+
+
+class LabelScaling(BaseModel):
+    """label = mean + the atoms' mean offset + scale * output."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    mean: float
+    scale: float
+    offsets: dict[str, float] = {}  # by element
+
+    def baseline(self, graphs: Graphs) -> Floats:
+        table = np.zeros(MAX_NUMBER + 1)
+        table[[NUMBERS[symbol] for symbol in self.offsets]] = list(self.offsets.values())
+        return self.mean + graphs.mean(table[graphs.numbers])
+
+    def restore(self, outputs: NDArray[np.float32], graphs: Graphs) -> Floats:
+        return self.baseline(graphs) + self.scale * outputs.astype(np.float64)
+
+
+class CompositionSums:
+    """The normal equations of labels against element fractions, summed shard by shard."""
+
+    def __init__(self) -> None:
+        # Columns: a constant in place of atomic number 0, each element's fraction, the label.
+        self.products = np.zeros((MAX_NUMBER + 2, MAX_NUMBER + 2))
+
+    def add(self, graphs: Graphs, labels: Floats) -> None:
+        rows = np.zeros((len(graphs), MAX_NUMBER + 2))
+        np.add.at(rows, (graphs.crystal_of_node, graphs.numbers), graphs.shares)
+        rows[:, 0], rows[:, -1] = 1, labels
+        self.products += rows.T @ rows
+
+    def spread_about(self, weights: Floats) -> float:
+        """The root mean square of what a linear model leaves."""
+        signed = np.append(weights, -1)
+        return float(np.sqrt(max(signed @ self.products @ signed, 0) / self.products[0, 0]))
+
+
+def fit_scaling(train: CompositionSums, val: CompositionSums, *, offsets: bool) -> LabelScaling:
+    gram, moments = train.products[:-1, :-1], train.products[:-1, -1]
+    constant = np.zeros(len(moments))
+    constant[0] = moments[0] / gram[0, 0]
+    ridge = np.diag([0.0] + [1e-2] * MAX_NUMBER)
+    weights = np.linalg.solve(gram + ridge, moments)
+    if not offsets or val.spread_about(weights) >= WORTH_OFFSETS * val.spread_about(constant):
+        weights = constant
+    return LabelScaling(
+        mean=weights[0],
+        scale=max(train.spread_about(weights), 1e-6 * abs(weights[0])) or 1.0,
+        offsets={SYMBOLS[z]: weights[z] for z in np.flatnonzero(weights[1:]) + 1},
+    )

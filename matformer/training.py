@@ -1,0 +1,167 @@
+"""From labelled graphs to a model folder: fit, summarise the training set, calibrate, measure."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import safetensors.torch
+import torch
+
+from matformer.calibration import fit_calibration
+from matformer.card import ModelCard, TrainingRecord
+from matformer.domain import Domain, Reference, bond_strains
+from matformer.elements import SYMBOLS
+from matformer.estimates import centres, signals
+from matformer.examples import Dataset, Shard
+from matformer.fitting import Progress, Trainer
+from matformer.folder import stored_weights, write_folder
+from matformer.hardware import choose_device, fast_dtype, n_cores, use_threads
+from matformer.inference import run_network, tabulate_scores
+from matformer.metrics import measure
+from matformer.model import Model
+from matformer.network.atom_features import atom_features
+from matformer.network.matformer import Matformer
+from matformer.presets import PRESETS, Recipe
+from matformer.properties import Floats
+from matformer.request import TrainingRequest
+from matformer.scaling import CompositionSums, LabelScaling, fit_scaling
+from matformer.step import Objective
+
+__all__ = ["Progress", "train_model"]
+
+MAX_FEATURE_SAMPLES = 50_000
+# Of the recipe's rate, when a model goes on with the property that it knows.
+FINE_TUNING_RATE = 0.1
+
+
+def train_model(
+    shards: Sequence[Shard],
+    request: TrainingRequest,
+    folder: Path,
+    checkpoint: Path,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> ModelCard:
+    """Train on graphs built with the preset's settings, or with those of the `init` model."""
+    device = choose_device(request.device)
+    use_threads(n_cores())
+    data = Dataset(shards, request.property)
+    parent = Model(request.init, device.type) if request.init else None
+    # What a model of another property saw says nothing of where this one can be trusted.
+    teacher = parent if parent and parent.card.property == request.property else None
+
+    recipe = PRESETS[request.preset].recipe_for(data.sizes["train"])
+    rate = recipe.rate * (FINE_TUNING_RATE if teacher else 1)
+    recipe = replace(recipe, epochs=request.epochs or recipe.epochs, rate=rate)
+    scaling = teacher.card.scaling if teacher else _fit_scaling(data, request, recipe)
+    network = _starting_network(request, parent, device, keep_output=teacher is not None)
+    objective = Objective(request.property, scaling, recipe.method == "paper", recipe.batch_size)
+    init = parent.card.model_id if parent else None
+    run = _digest(data.digest, recipe, network.shape, request.property, request.seed, init)
+
+    trainer = Trainer(network, data, objective, recipe, request.seed)
+    weights = stored_weights(trainer.fit(checkpoint, run, on_progress or (lambda _: None)))
+    network.load_state_dict(weights)  # from here on, all is measured on the weights as stored
+    domain, reference = _summarise(network.eval(), data, teacher)
+
+    held_out = {
+        split: _score(network, data, split, scaling, domain, reference)
+        for split in ("val", "test")
+        if data.sizes[split]
+    }
+    scores, labels = held_out["val"]
+    errors = request.property.to_learned(labels) - centres(request.property, scores)
+    card = ModelCard(
+        model_id=f"{request.name}-{_digest(run, safetensors.torch.save(weights))}",
+        name=request.name,
+        property=request.property,
+        threshold=request.property.default_threshold or float(f"{np.abs(errors).mean():.3g}") or 1,
+        source=request.source.model_copy(
+            update={"data_hash": request.source.data_hash or data.digest}
+        ),
+        training=TrainingRecord(
+            preset=request.preset,
+            epochs=recipe.epochs,
+            seed=request.seed,
+            init=init,
+            n_labels=data.sizes["train"],
+            settings={name: value for name, value in asdict(recipe).items() if name != "epochs"},
+            cpu_hours=round(trainer.position.cpu_seconds / 3600, 4),
+            device=device.type,
+        ),
+        metrics={},
+        graph=parent.card.graph if parent else PRESETS[request.preset].graph,
+        network=network.shape,
+        scaling=scaling,
+        domain=domain,
+        calibration=fit_calibration(signals(scores), errors),
+    )
+    card.metrics.update({split: measure(card, *scored) for split, scored in held_out.items()})
+    write_folder(folder, card, weights, reference)
+    return card
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+def _fit_scaling(data: Dataset, request: TrainingRequest, recipe: Recipe) -> LabelScaling:
+    sums = {"train": CompositionSums(), "val": CompositionSums()}
+    for split, total in sums.items():
+        for examples in data.read(split):
+            total.add(examples.graphs, request.property.to_learned(examples.labels))
+    return fit_scaling(**sums, offsets=recipe.method != "paper")
+
+
+def _starting_network(
+    request: TrainingRequest, parent: Model | None, device: torch.device, *, keep_output: bool
+) -> Matformer:
+    shape = parent.card.network if parent else PRESETS[request.preset].network
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(request.seed)
+        network = Matformer(shape, fused=device.type == "cpu")
+    if parent is None:
+        network.inputs.elements.copy_(torch.from_numpy(atom_features()))
+    else:
+        fresh = () if keep_output else ("readout", "error_head")
+        kept = {n: w for n, w in parent.network.state_dict().items() if not n.startswith(fresh)}
+        network.load_state_dict(kept, strict=False)
+    return network.to(device)
+
+
+def _summarise(
+    network: Matformer, data: Dataset, teacher: Model | None
+) -> tuple[Domain, Reference]:
+    stride = data.sizes["train"] // MAX_FEATURE_SAMPLES + 1
+    elements: set[str] = set()
+    fingerprints, strains, features = [], [], []
+    for examples in data.read("train"):
+        graphs = examples.graphs
+        elements.update(SYMBOLS[number] for number in np.unique(graphs.numbers))
+        fingerprints.append(graphs.fingerprint)
+        strains.append(bond_strains(graphs))
+        sample = graphs.take(np.arange(0, len(graphs), stride))
+        features.append(run_network(network, sample, fast_dtype(network.device)).features)
+    domain = Domain.around(elements, np.concatenate(strains))
+    if teacher:
+        domain = domain.joined(teacher.card.domain)
+        fingerprints.append(teacher.reference.fingerprints)
+    return domain, Reference.of(np.concatenate(fingerprints), np.concatenate(features))
+
+
+def _score(
+    network: Matformer,
+    data: Dataset,
+    split: str,
+    scaling: LabelScaling,
+    domain: Domain,
+    reference: Reference,
+) -> tuple[pl.DataFrame, Floats]:
+    scores, labels = [], []
+    for examples in data.read(split):
+        outputs = run_network(network, examples.graphs, torch.float32)
+        scores.append(tabulate_scores(outputs, examples.graphs, scaling, domain, reference))
+        labels.append(examples.labels)
+    return pl.concat(scores), np.concatenate(labels)
