@@ -1,7 +1,7 @@
 """The one place where records, or tables of structure columns, become checked batches."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -13,9 +13,11 @@ from matformer.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
 from matformer.errors import CrystalError
 from matformer.ragged import offsets_of
 from storage.batch import Batch, Rejection
+from storage.readers.found import fault_at
 
 BATCH_SIZE = 8192
 BATCH_ATOMS = 2_000_000  # closes a batch of large cells early, so that memory stays bounded
+_BATCH_BYTES = 26 * BATCH_ATOMS
 _OWN_COLUMNS = ("id", *STRUCTURE_SCHEMA.names)
 
 
@@ -25,6 +27,7 @@ class Record(NamedTuple):
     id: str
     crystal: Crystal | CrystalError
     columns: Mapping[str, Any] = MappingProxyType({})
+    place: str = ""  # file and row, put before the message of a rejection
 
 
 def assemble(
@@ -55,6 +58,7 @@ def checked_batch(
     crystals: Crystals,
     columns: Mapping[str, pa.Array | pa.ChunkedArray],
     rejected: Sequence[Rejection] = (),
+    place_of: Callable[[int], str] = lambda _: "",
 ) -> Batch:
     """A batch of the crystals that pass the geometric checks; the others join `rejected`."""
     structures = crystals.to_arrow()
@@ -65,8 +69,42 @@ def checked_batch(
     faults = find_faults(crystals) if len(crystals) else {}
     if faults:
         table = without_rows(table, faults)
-    found = [Rejection(ids[row], f.reason, f.message) for row, f in sorted(faults.items())]
+    found = [_rejection(ids[row], place_of(row), fault) for row, fault in sorted(faults.items())]
     return Batch(table, [*rejected, *found])
+
+
+def joined(batches: Iterable[Batch], batch_size: int) -> Iterator[Batch]:
+    """Small batches joined, up to `batch_size` inputs, as long as their columns' types agree."""
+    held: list[Batch] = []
+    schema, n_inputs, n_bytes = pa.schema([]), 0, 0
+    for batch in batches:
+        size = len(batch.table) + len(batch.rejected)
+        common = _common_schema(schema, batch.table.schema)
+        if held and (common is None or n_inputs + size > batch_size or n_bytes > _BATCH_BYTES):
+            yield _concatenated(held)
+            held, common, n_inputs, n_bytes = [], None, 0, 0
+        held.append(batch)
+        schema = common or batch.table.schema
+        n_inputs += size
+        n_bytes += batch.table.nbytes
+    if held:
+        yield _concatenated(held)
+
+
+def _common_schema(first: pa.Schema, second: pa.Schema) -> pa.Schema | None:
+    try:
+        common = pa.unify_schemas([first, second])
+    except pa.ArrowException:
+        return None
+    return common if distinct_names(common.names) == common.names else None
+
+
+def _concatenated(batches: list[Batch]) -> Batch:
+    return Batch(
+        pa.concat_tables([batch.table for batch in batches], promote_options="default"),
+        [rejection for batch in batches for rejection in batch.rejected],
+        sum(batch.n_skipped for batch in batches),
+    )
 
 
 def empty_batch(n_skipped: int = 0) -> Batch:
@@ -105,9 +143,7 @@ def without_rows(table: pa.Table, rows: Iterable[int]) -> pa.Table:
 def _batch_of(records: list[Record], types: Mapping[str, pa.DataType]) -> Batch:
     good = [(r, r.crystal) for r in records if isinstance(r.crystal, Crystal)]
     rejected = [
-        Rejection(_printable(r.id), r.crystal.reason, _printable(r.crystal.message))
-        for r in records
-        if isinstance(r.crystal, CrystalError)
+        _rejection(r.id, r.place, r.crystal) for r in records if isinstance(r.crystal, CrystalError)
     ]
     names = dict.fromkeys([*types, *(name for record in records for name in record.columns)])
     columns = {
@@ -115,7 +151,13 @@ def _batch_of(records: list[Record], types: Mapping[str, pa.DataType]) -> Batch:
         for name in names
     }
     crystals = Crystals.stack(crystal for _, crystal in good)
-    return checked_batch([_printable(r.id) for r, _ in good], crystals, columns, rejected)
+    ids = [record.id for record, _ in good]
+    return checked_batch(ids, crystals, columns, rejected, lambda row: good[row][0].place)
+
+
+def _rejection(name: str, place: str, fault: CrystalError) -> Rejection:
+    message = fault_at(place, fault).message if place else fault.message
+    return Rejection(_printable(name), fault.reason, " ".join(_printable(message).splitlines()))
 
 
 def _column(values: list[Any], kind: pa.DataType | None) -> pa.Array:

@@ -1,0 +1,205 @@
+"""CIF and magnetic CIF: each block's sites, expanded by symmetry and held to what it states."""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+from ase.data import atomic_masses, covalent_radii
+
+from matformer.checks import MAX_ATOMS
+from matformer.crystals import Crystal
+from matformer.errors import CrystalError, Reason
+from storage.readers.cif_sites import Sites, number_in, read_sites, text_at
+from storage.readers.cif_syntax import Block, Items, read_items, split_blocks, value_of
+from storage.readers.formulas import Formula, count_units, parse_formula, spell
+from storage.readers.found import Found, unreadable
+from storage.readers.limits import too_large
+from storage.readers.space_groups import named_settings
+from storage.readers.symmetry import Operations, expand, operations_of
+from storage.readers.text import excerpt
+
+_LISTED_TAGS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
+_HALL_TAGS = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
+_SYMBOL_TAGS = (
+    "_space_group_name_h-m_alt",
+    "_symmetry_space_group_name_h-m",
+    "_space_group_name_h-m_full",
+    "_space_group_name_h-m_ref",
+    "_space_group_name_h-m",
+    "_symmetry_space_group_name_h_m",
+)
+_NUMBER_TAGS = ("_space_group_it_number", "_symmetry_int_tables_number")
+_ATOMS = re.compile(r"(?im)^[^#\n_]*(?:loop_\s+)?_atom_site[_.](?:fract|cartn|label|type)")
+_CELL = re.compile(r"(?im)^[ \t]*_(?:cell[_.](?:length|angle)|symmetry[_.]|space_group[_.])")
+_GRAMS_PER_CM3 = 1.66054  # of one dalton per Å³
+_IMPOSSIBLE_CONTACT = 0.65  # of the sum of two covalent radii
+
+
+def find_in_cif(lines: Iterable[str]) -> Iterator[Found]:
+    """A crystal for each block but those that hold a paper's text or a powder pattern."""
+    n_found = 0
+    for block in split_blocks(lines):
+        text = block.text
+        if _ATOMS.search(text) or (_CELL.search(text) and "_pd_" not in text):
+            n_found += 1
+            place = f"block {excerpt(block.name)}" if block.name else ""
+            yield Found(partial(parse_block, block), place, size=len(text), label=block.name[:200])
+        elif block.ends_in_field:
+            raise unreadable("the file ends inside a ;-delimited text. Is it cut short?")
+    if not n_found:
+        raise unreadable("no cell and no atoms are listed. Is the file cut short?")
+
+
+def parse_block(block: Block) -> Crystal:
+    items = read_items(block)
+    if any("_ssg_" in tag for tag in items) or number_in(
+        text_at(items, "_cell_modulation_dimension")
+    ):
+        raise unreadable("a modulated structure. Give a commensurate supercell.")
+    formula = parse_formula(text_at(items, "_chemical_formula_sum"))
+    last_word = "" if block.text[-1:].isspace() else "".join(block.text[-80:].split()[-1:])
+    sites = read_sites(items, formula, last_word)
+
+    readings: dict[str, Crystal] = {}
+    faults = []
+    settings, is_certain = _settings(items, sites)
+    for name, operations in settings.items():
+        try:
+            readings[name] = _crystal(items, sites, operations, formula, is_certain)
+        except CrystalError as fault:
+            faults.append(fault)
+    if not readings:
+        raise faults[0]
+    return _choose(readings, items) if len(readings) > 1 else next(iter(readings.values()))
+
+
+def _settings(items: Items, sites: Sites) -> tuple[dict[str, Operations], bool]:
+    """The sets of operations that the block may mean, and whether it lists them beyond doubt."""
+    listed = _listed_operations(items)
+    names = [text_at(items, *tags) for tags in (_HALL_TAGS, _SYMBOL_TAGS, _NUMBER_TAGS)]
+    named = named_settings(*names)
+    if listed is not None:
+        # Some programs list x,y,z alone, or leave out the centring, and rely on the symbol.
+        fuller = {
+            name: operations
+            for name, operations in named.items()
+            if operations.order > listed.order and operations.fit(sites.lattice)
+        }
+        return {"the listed operations": listed} | fuller, not fuller and listed.order > 1
+    if not named:
+        magnetic = (tag for tag in items if tag.startswith("_space_group_magn"))
+        if given := next(filter(None, names), "") or text_at(items, *magnetic):
+            raise unreadable(
+                f"the space group '{excerpt(given)}' is not known. List its operations."
+            )
+        return {"P 1": operations_of(["x,y,z"])}, False
+    fitting = {name: each for name, each in named.items() if each.fit(sites.lattice)}
+    return fitting or named, False
+
+
+def _listed_operations(items: Items) -> Operations | None:
+    def triplets(tag: str) -> list[str]:
+        return [text for raw in items.get(tag, []) if (text := value_of(raw))]
+
+    if magnetic := triplets("_space_group_symop_magn_operation_xyz"):
+        centring = triplets("_space_group_symop_magn_centering_xyz")
+        return operations_of(magnetic, centring or ["x,y,z"])
+    listed = next(filter(None, map(triplets, _LISTED_TAGS)), None)
+    return operations_of(listed) if listed else None
+
+
+def _crystal(
+    items: Items, sites: Sites, operations: Operations, formula: Formula | None, is_certain: bool
+) -> Crystal:
+    coords, origins = expand(sites.lattice, sites.numbers, sites.frac_coords, operations)
+    if len(coords) > MAX_ATOMS:
+        raise too_large(f"{len(coords):,} atoms are over {MAX_ATOMS:,}", "Use a smaller cell.")
+    crystal = Crystal(sites.lattice, sites.numbers[origins], coords)
+    units = count_units(crystal.numbers, formula) if formula else 0
+    if is_certain:
+        return crystal
+
+    # The right proportions do not show that the cell is full: NaCl without its symmetry has them.
+    advice = "Check for missing atoms, and list the symmetry operations."
+    stated_units = number_in(text_at(items, "_cell_formula_units_z"))
+    if formula and stated_units and not _has_stated_density(crystal, items):
+        is_whole_cell = abs(units - 1) < 0.02 and _sum_is_of_cell(formula, stated_units)
+        is_short = units < 0.98 * stated_units
+        if not is_whole_cell and (
+            is_short or (operations.order > 1 and units > 1.02 * stated_units)
+        ):
+            raise CrystalError(
+                Reason.FORMULA_MISMATCH,
+                f"the atoms make {units:g} units of {spell(formula)}, but the file states"
+                f" Z = {stated_units:g}. {advice}",
+            )
+    if all(sites.multiplicities):
+        stated = np.array(sites.multiplicities, dtype=np.float64)
+        made = np.bincount(origins, minlength=len(stated))
+        # SHELX writes the order of the site's symmetry under the same tag, and some write 1.
+        is_order = (stated * made == operations.order).all()
+        if not (is_order or (stated == 1).all() or (stated == made)[made > 0].all()) and not (
+            operations.order == 1 and _lists_whole_orbits(stated)
+        ):
+            raise CrystalError(
+                Reason.FORMULA_MISMATCH,
+                f"the symmetry makes {len(coords)} atoms, but the sites' multiplicities state"
+                f" {stated.sum():g}. {advice}",
+            )
+    return crystal
+
+
+def _sum_is_of_cell(formula: Formula, stated_units: float) -> bool:
+    """pymatgen and others write the whole cell's content as the formula, and Z beside it."""
+    return all(amount % stated_units == 0 for amount in formula.values())
+
+
+def _lists_whole_orbits(multiplicities: np.ndarray) -> bool:
+    """A cell expanded to P1 may keep its old multiplicities: m sites for each of value m."""
+    values, counts = np.unique(multiplicities, return_counts=True)
+    return bool((counts % values == 0).all())
+
+
+def _has_stated_density(crystal: Crystal, items: Items) -> bool:
+    stated = number_in(text_at(items, "_exptl_crystal_density_diffrn"))
+    if not stated:
+        return False
+    density = atomic_masses[crystal.numbers].sum() / abs(np.linalg.det(crystal.lattice))
+    return bool(abs(_GRAMS_PER_CM3 * density / stated - 1) < 0.05)
+
+
+def _choose(readings: dict[str, Crystal], items: Items) -> Crystal:
+    """The one reading that the evidence leaves. Two different crystals are never a coin toss."""
+    dense = {name: c for name, c in readings.items() if _has_stated_density(c, items)}
+    readings = dense or readings
+    contacts = {name: _contacts(crystal) for name, crystal in readings.items()}
+    possible = [name for name in readings if contacts[name][0] > _IMPOSSIBLE_CONTACT]
+    first, *others = sorted(possible or readings, key=lambda name: len(readings[name].numbers))
+
+    def gives_way(other: str) -> bool:
+        if len(contacts[other]) == len(contacts[first]):
+            return np.allclose(contacts[other], contacts[first], atol=0.005)  # the same crystal
+        # The wrong origin takes atoms off their special positions: more of them, and too close.
+        is_origin = first.endswith((":1", ":2")) and other[:-1] == first[:-1]
+        return is_origin and contacts[other][0] < 0.9 * min(1, contacts[first][0])
+
+    if rivals := [other for other in others if not gives_way(other)]:
+        raise unreadable(
+            f"the symmetry is ambiguous: {first} and {rivals[0]} give different crystals."
+            " List all the operations, or name one setting."
+        )
+    return readings[first]
+
+
+def _contacts(crystal: Crystal) -> np.ndarray:
+    """Each atom's closest contact over the sum of covalent radii, sorted."""
+    radii = covalent_radii[crystal.numbers]
+    closest = np.full(len(radii), np.inf)
+    # A sample of a large cell's atoms keeps the cost linear.
+    for atom in range(0, len(radii), max(1, len(radii) ** 2 // 4_000_000)):
+        shifts = crystal.frac_coords - crystal.frac_coords[atom]
+        distances = np.linalg.norm((shifts - np.round(shifts)) @ crystal.lattice, axis=1)
+        distances[atom] = np.linalg.norm(crystal.lattice, axis=1).min()
+        closest[atom] = (distances / (radii + radii[atom])).min()
+    return np.sort(closest)

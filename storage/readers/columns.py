@@ -1,0 +1,151 @@
+"""The user's own columns: which one is the id, and the type of those that arrive as text."""
+
+import logging
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pyarrow as pa
+
+from storage.readers.text import excerpt, plain
+
+logger = logging.getLogger(__name__)
+
+_ID_NAMES = (
+    "id",
+    "material_id",
+    "jid",
+    "mp_id",
+    "mpid",
+    "mat_id",
+    "structure_id",
+    "entry_id",
+    "cif_id",
+    "mbid",
+    "task_id",
+    "identifier",
+    "name",
+)
+_MISSING = frozenset(
+    ("", "na", "n/a", "n.a.", "n.a", "nan", "null", "none", "<na>", "-", "--", "—", "?", "missing")
+) | frozenset(("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"))
+_INTEGER = re.compile(r"[-+]?[0-9]{1,15}")
+_CODE = re.compile(r"0[0-9]+|[0-9]{16,}")  # a number would lose its zeros or its last digits
+_INFINITY = re.compile(r"(?i)[-+]?inf(?:inity)?")
+_FLAGS = {"true": True, "false": False}
+
+
+def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"[1-9][0-9]{{0,2}}(?:[{thousands} '][0-9]{{3}})+|[0-9]++"
+    return re.compile(
+        rf"[-+]?(?:(?:{whole})(?:[{point}][0-9]*+)?|[{point}][0-9]++)(?:[eEdD][-+]?[0-9]++)?"
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def simple_name(name: str) -> str:
+    """`Material ID` as `material_id`."""
+    return re.sub(r"[\s\-]+", "_", name.strip().lower())
+
+
+def find_id(names: Iterable[str]) -> str | None:
+    by_simple_name = {simple_name(name): name for name in reversed(list(names))}
+    return next((by_simple_name[name] for name in _ID_NAMES if name in by_simple_name), None)
+
+
+def typed_value(text: str) -> Any:
+    """A lone value, where no column tells its type."""
+    if text.lower() in _MISSING and text != "Na":
+        return None
+    if _CODE.fullmatch(text) or "," in text or " " in text or not _NUMBER["."].fullmatch(text):
+        return text
+    return _number(text, ".")
+
+
+def _number(text: str, point: str) -> float:
+    digits = re.sub(r"[ ',]" if point == "." else r"[ '.]", "", text)
+    return float(digits.replace(",", ".").lower().replace("d", "e"))
+
+
+@dataclass
+class TextColumn:
+    """Learns a column's type from all its cells, then converts them."""
+
+    name: str
+    points: set[str] = field(default_factory=lambda: set(_NUMBER))  # decimal marks that fit all
+    marked: tuple[str, str] | None = None  # place and text of the first number with . or ,
+    odd: tuple[str, str] | None = None  # and of the first cell that is no number
+    n_values: int = 0
+    n_numbers: int = 0
+    is_integer: bool = True
+    is_flag: bool = True
+    is_text: bool = False
+
+    def see(self, cell: str, place: str) -> None:
+        text = plain(cell).strip()
+        if text.lower() in _MISSING:
+            return
+        self.n_values += 1
+        self.is_flag = self.is_flag and text.lower() in _FLAGS
+        self.is_integer = self.is_integer and bool(_INTEGER.fullmatch(text))
+        self.is_text = self.is_text or bool(_CODE.fullmatch(text))
+        points = {point for point, pattern in _NUMBER.items() if pattern.fullmatch(text)}
+        if not points and _INFINITY.fullmatch(text):
+            points = set(_NUMBER)
+        self.n_numbers += bool(points)
+        self.points &= points
+        if not self.points:
+            self.odd = self.odd or (place, text)
+        elif "." in text or "," in text:
+            self.marked = self.marked or (place, text)
+
+    @property
+    def arrow_type(self) -> pa.DataType:
+        if self.is_flag and self.n_values:
+            return pa.bool_()
+        if self.is_text or not self.points:
+            return pa.string()
+        return pa.int64() if self.is_integer and self.n_values else pa.float64()
+
+    def convert(self, cell: str) -> Any:
+        text = plain(cell).strip()
+        if self.is_flag and self.n_values:
+            return _FLAGS.get(text.lower())
+        if self.is_text or not self.points:
+            return cell.strip() or None  # Na and NaN may be formulas here
+        if text.lower() in _MISSING:
+            return None
+        if self.is_integer:
+            return int(text)
+        number = _number(text, min(self.points))
+        return number if math.isfinite(number) else None
+
+
+def settle_decimal_marks(columns: list[TextColumn], delimiter: str, where: str) -> None:
+    """Decide what 1,234 and 1.234 mean from the rest of the table, or leave them as text."""
+    proven = {min(c.points) for c in columns if len(c.points) == 1 and not c.is_text}
+    for column in columns:
+        if column.is_text:
+            continue
+        if len(column.points) == 2 and column.marked:
+            place, text = column.marked
+            if "." in text:
+                is_decimal = "," not in proven or "." in proven or delimiter == ","
+            else:
+                is_decimal = "." not in proven and ("," in proven or delimiter == ";")
+            column.points = {"." if "." in text else ","} if is_decimal else set()
+            if not is_decimal:
+                logger.warning(
+                    f"{where}, {place}: '{text}' may have decimals or thousands, so column"
+                    f" '{excerpt(column.name)}' stays text. Write its numbers as 1234.5."
+                )
+        elif column.odd and column.n_numbers > column.n_values / 2:
+            place, text = column.odd
+            logger.warning(
+                f"{where}, {place}: '{excerpt(text)}' is no number like the others, so column"
+                f" '{excerpt(column.name)}' stays text. Correct it, or leave it empty."
+            )

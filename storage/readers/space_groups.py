@@ -1,0 +1,90 @@
+"""The settings that a space group's symbol or number may stand for."""
+
+import re
+from functools import cache, lru_cache
+
+import gemmi
+
+from storage.readers.symmetry import Operations, operations_of
+
+# What follows a symbol: ICSD writes S and Z for the origin choices, others spell them out.
+_SUFFIX = re.compile(
+    r"(?i)\s*(?::\s*([12hrsz])|\s([hrsz])|\(?\s*origin\s*(?:choice)?\s*([12])\s*\)?"
+    r"|\(?\s*(h)exagonal(?: axes)?\s*\)?|\(?\s*(r)hombohedral(?: axes)?\s*\)?)$"
+)
+_CHOICES = {"S": "1", "Z": "2"}
+
+
+@lru_cache(maxsize=1024)
+def named_settings(hall: str, symbol: str, number: str) -> dict[str, Operations]:
+    """Each setting that fits the most exact of the three, by its name; empty if none is known."""
+    hall, symbol = hall.strip()[:60], symbol.strip()[:60]
+    groups = _by_symbol(symbol)
+    if re.fullmatch(r"[0-9]{1,3}", number) and 1 <= int(number) <= 230:
+        numbered = _settings_of(gemmi.find_spacegroup_by_number(int(number)))
+        if not groups and symbol and int(number) < 75:
+            numbered = []  # an unknown symbol may name any of this number's many settings
+        if not groups or groups[0].number != int(number):
+            groups = groups + numbered
+    settings = {group.xhm(): _operations(group.operations()) for group in groups}
+    if hall:
+        try:
+            exact = gemmi.symops_from_hall(hall.replace("_", " ").replace(";", " "))
+        except (RuntimeError, ValueError, TypeError):
+            return settings
+        known = gemmi.find_spacegroup_by_ops(exact)
+        agrees = not groups or known is None or any(known.number == g.number for g in groups)
+        return ({} if agrees else settings) | {hall: _operations(exact)}
+    return settings
+
+
+def _operations(group: gemmi.GroupOps) -> Operations:
+    return operations_of([operation.triplet() for operation in group])
+
+
+def _by_symbol(symbol: str) -> list[gemmi.SpaceGroup]:
+    choice = ""
+    if suffix := _SUFFIX.search(symbol):
+        choice = "".join(filter(None, suffix.groups())).upper()
+        symbol = symbol[: suffix.start()]
+    symbol = re.sub(r"[_(){}$~]", "", symbol)
+    if not symbol.isascii() or not symbol[:1].isalpha() or "\0" in symbol:
+        return []
+    group = gemmi.find_spacegroup_by_name(symbol) or _full_symbols().get(_squeezed(symbol))
+    if group is None:
+        return []
+    settings = _settings_of(group)
+    if group.crystal_system_str() == "monoclinic" and "1" not in symbol.split():
+        # A short symbol leaves the unique axis open; the cell's angles settle it.
+        short = _short(group)
+        settings += [g for g in gemmi.spacegroup_table() if _short(g) == short and g.hm != group.hm]
+    return [g for g in settings if g.ext == _CHOICES.get(choice, choice)] or settings
+
+
+def _settings_of(group: gemmi.SpaceGroup) -> list[gemmi.SpaceGroup]:
+    """The group in each origin choice, or on both hexagonal and rhombohedral axes."""
+    return [other for other in gemmi.spacegroup_table() if other.hm == group.hm]
+
+
+def _short(group: gemmi.SpaceGroup) -> list[str]:
+    return [part for part in group.hm.split() if part != "1"]
+
+
+def _squeezed(symbol: str) -> str:
+    return re.sub(r"[\s_]", "", symbol).lower()
+
+
+@cache
+def _full_symbols() -> dict[str, gemmi.SpaceGroup]:
+    """Groups by their full symbols, such as `F 4/m -3 2/m`, which gemmi does not know."""
+    import spglib
+
+    kinds = (spglib.get_spacegroup_type(hall_number) for hall_number in range(1, 531))
+    groups = {
+        _squeezed(kind.international_full): gemmi.find_spacegroup_by_ops(
+            gemmi.symops_from_hall(kind.hall_symbol)
+        )
+        for kind in reversed(list(kinds))
+        if kind
+    }
+    return {symbol: group for symbol, group in groups.items() if group}

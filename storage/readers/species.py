@@ -1,0 +1,101 @@
+"""Elements from what files write in their place: charges, labels and potentials' names."""
+
+import re
+from collections.abc import Collection, Sequence
+from functools import lru_cache
+
+from matformer.elements import NUMBERS
+from matformer.errors import CrystalError, Reason
+from storage.readers.formulas import HYDROGEN_ISOTOPES
+from storage.readers.text import excerpt
+
+_LETTERS = re.compile(r"[A-Za-z]*")
+_WITH_HYDROGEN = re.compile(r"(?i)wat|o-?h(?![a-z])|ow|h2o|o-?d(?![a-z])-")
+_GROUP = re.compile(r"(?i)(?:h2o|nh4|oh|o-h)(?![a-z])")
+_LAST_LABELLED = NUMBERS["Es"]  # NO1 and NH2 are nitrogen sites, not nobelium and nihonium
+# In capitals these name an atom of a molecule (H on O, C delta) as often as they name an element.
+_TWO_READINGS = frozenset({"HO", "HE", "HF", "HG", "OS", "ND", "NE", "NP", "CD", "CE", "CM", "CF"})
+
+
+def unknown_element(word: object) -> CrystalError:
+    return CrystalError(
+        Reason.UNKNOWN_ELEMENT, f"'{excerpt(word)}' is no element. Give each atom its symbol."
+    )
+
+
+@lru_cache(maxsize=4096)
+def symbol_in(word: str) -> str | None:
+    """The element in `Fe`, `FE`, `Fe3+`, `Fe1` or `Fe_pv/8c1f`."""
+    letters = _letters(word).capitalize()
+    if _GROUP.match(word):
+        return None
+    if letters == "D" or word == "T":  # T1 is a zeolite's tetrahedral site, not tritium
+        return "H"
+    return letters if letters in NUMBERS else None
+
+
+def element_of(word: object) -> str:
+    symbol = symbol_in(word.strip()[:40]) if isinstance(word, str) else None
+    if symbol is None:
+        raise unknown_element(word)
+    return symbol
+
+
+def site_elements(
+    types: Sequence[str | None], labels: Sequence[str | None], stated: Collection[str]
+) -> list[str]:
+    """The element of each CIF site, from its type, else its label and the `stated` elements."""
+    names = [kind or label or "" for kind, label in zip(types, labels, strict=True)]
+    written = {_letters(name) for name in names}
+    symbols = [
+        (kind and symbol_in(kind[:40])) or _from_label(name, stated, written)
+        for kind, name in zip(types, names, strict=True)
+    ]
+    if "H" not in symbols:
+        for name, symbol in zip(names, symbols, strict=True):
+            if symbol == "O" and _WITH_HYDROGEN.match(name):
+                raise CrystalError(
+                    Reason.FORMULA_MISMATCH,
+                    f"site '{excerpt(name)}' stands for water or hydroxide, but no hydrogen is"
+                    " listed. Add the hydrogen atoms.",
+                )
+    return symbols
+
+
+def _letters(word: str) -> str:
+    match = _LETTERS.match(word)
+    return match[0] if match else ""
+
+
+def _from_label(label: str, stated: Collection[str], written: Collection[str]) -> str:
+    letters = _letters(label)
+    if letters.lower() in ("wat", "water") or label.upper().startswith("H2O"):
+        if "O" in stated:
+            return "O"
+        raise unknown_element(label)
+    if label.upper().startswith("NH4") and "H" not in stated:
+        raise unknown_element(label)
+    pair, first = letters[:2].capitalize(), letters[:1].upper()
+    if first in HYDROGEN_ISOTOPES and pair not in NUMBERS and (letters == "D" or "H" in stated):
+        return "H" if first == "D" else element_of(label)
+    readings = [s for s in dict.fromkeys((pair, first)) if NUMBERS.get(s, 999) <= _LAST_LABELLED]
+    if confirmed := [symbol for symbol in readings if symbol in stated]:
+        return confirmed[0]  # should it be the wrong one of two, the formula's amounts tell
+    if not readings or (len(letters) > 2 and letters[2].islower()):
+        raise unknown_element(label)
+    if len(readings) == 1:
+        # Oa and HW are sites of the light elements; Va or Kx could be anything.
+        if readings[0] != pair and not (first in "HCNO" or letters[1].isupper()):
+            raise unknown_element(label)
+        if letters.upper() in ("VA", "VAC"):
+            raise unknown_element(label)
+        return readings[0]
+    is_in_capitals = letters[:2].isupper()
+    others_are_not = any(len(w) == 2 and w.istitle() and w in NUMBERS for w in written)
+    if is_in_capitals and (others_are_not or (letters[:2] in _TWO_READINGS and first in written)):
+        raise CrystalError(
+            Reason.UNKNOWN_ELEMENT,
+            f"site '{excerpt(label)}' may be {pair} or {first}."
+            " Add _atom_site_type_symbol or _chemical_formula_sum.",
+        )
+    return pair
