@@ -1,0 +1,45 @@
+"""The `matformer` command. Each command's file imports what is heavy only when it runs."""
+
+import os
+import signal
+import sys
+
+import typer
+
+from flows.cli import evaluate, fetch, models, predict, prune, publish, screen, sql, train
+from flows.messages import cause_of, tell, to_standard_error
+
+app = typer.Typer(
+    help="Screen crystals with periodic graph transformers, and query the results in SQL.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    screen.screen,
+    predict.predict,
+    sql.sql,
+    fetch.fetch,
+    train.train,
+    evaluate.evaluate,
+    models.models,
+    publish.publish,
+    prune.prune,
+):
+    app.command()(command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    # An exception, unlike the default, lets workers and temporary files be cleared away.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with to_standard_error():
+            app(arguments, prog_name="matformer")
+    except Exception as error:
+        cause = cause_of(error)
+        if cause is None or os.environ.get("MATFORMER_TRACEBACK"):
+            raise
+        tell(f"Error: {cause}")
+        sys.exit(1)

@@ -1,0 +1,46 @@
+import sys
+from typing import Annotated
+
+import typer
+
+from flows.cli.options import WorkspaceOption
+from flows.cli.output import print_rows
+from flows.messages import tell
+
+
+def prune(
+    keep: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Newest runs to keep; by default, as published."),
+    ] = None,
+    graphs: Annotated[
+        bool, typer.Option("--graphs", help="Also delete all graphs; they are rebuilt on demand.")
+    ] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Delete without asking.")] = False,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Show, then delete, old runs and what nothing refers to."""
+    from storage.database import how_to_publish, publish
+    from storage.pruning import delete_waste, find_waste
+    from storage.workspace import Workspace
+
+    folder = Workspace(workspace)
+    folder.require()
+    with folder.lock("workspace", None):
+        waste = find_waste(folder, keep or folder.settings().published_runs, graphs)
+    if not waste:
+        tell("There is nothing to prune.")
+        return
+    rows = [(each.kind, each.what, round(each.n_bytes / 1e6, 3)) for each in waste]
+    print_rows(["kind", "what", "megabytes"], rows)
+    total = f"{sum(each.n_bytes for each in waste) / 1e6:,.1f} MB"
+    if not (yes or (sys.stdin.isatty() and typer.confirm(f"Delete these {total}?", err=True))):
+        tell(f"Nothing was deleted. Add --yes to free these {total}.")
+        return
+    # The workspace was free for runs while the question was open, so look again.
+    with folder.lock("workspace", None):
+        shown = {path for each in waste for path in each.paths}
+        delete_waste(find_waste(folder, keep or folder.settings().published_runs, graphs), shown)
+    tell(f"Freed {total}.")
+    if not publish(folder):
+        tell(how_to_publish(folder))

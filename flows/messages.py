@@ -1,0 +1,89 @@
+"""Where the log lines of all three packages go: to standard error, or to a flow run's log."""
+
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from matformer.errors import MatformerError
+
+_PACKAGES = ("matformer", "storage", "flows")
+
+
+class _ToStandardError(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "Warning: " if record.levelno >= logging.WARNING else ""
+        tell(prefix + record.getMessage())
+
+
+class _ToRunLog(logging.Handler):
+    def __init__(self, run_log: logging.Logger | logging.LoggerAdapter) -> None:
+        super().__init__()
+        self._run_log = run_log
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._run_log.log(record.levelno, "%s", record.getMessage())
+
+
+def tell(message: str) -> None:
+    """One line on standard error, in place of any progress bar."""
+    clear_line = "\r\x1b[K" if sys.stderr.isatty() else ""
+    print(clear_line + printable(message), file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """Text from a user's file can neither break the line nor steer the terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def cause_of(error: BaseException) -> str | None:
+    """The one line for a fault that the user can mend, or None for a bug."""
+    if isinstance(error, MatformerError):
+        return str(error)
+    if isinstance(error, OSError):
+        where = f"{error.filename}: " if error.filename else ""
+        return f"{where}{error.strerror or error}. Check the path and the disk, and run again."
+    return None
+
+
+@contextmanager
+def to_standard_error() -> Iterator[None]:
+    with _handled_by(_ToStandardError()):
+        yield
+
+
+@contextmanager
+def to_run_log() -> Iterator[None]:
+    """For the body of a flow."""
+    from prefect import get_run_logger
+
+    for name in ("prefect.flow_runs", "prefect.task_runs", "prefect.engine"):
+        logging.getLogger(name).addFilter(_without_needless_traceback)
+    with _handled_by(_ToRunLog(get_run_logger())):
+        yield
+
+
+@contextmanager
+def _handled_by(handler: logging.Handler) -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in _PACKAGES]
+    before = [(logger.level, logger.propagate) for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+        logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        for logger, (level, propagate) in zip(loggers, before, strict=True):
+            logger.removeHandler(handler)
+            logger.setLevel(level)
+            logger.propagate = propagate
+
+
+def _without_needless_traceback(record: logging.LogRecord) -> bool:
+    error = record.exc_info[1] if record.exc_info else None
+    if error and cause_of(error):
+        record.exc_info = None
+    return True

@@ -1,0 +1,122 @@
+"""The `screen` flow."""
+
+import logging
+from datetime import UTC, datetime
+
+from prefect import flow, task
+from prefect.artifacts import create_markdown_artifact
+from prefect.cache_policies import NO_CACHE
+
+from flows.artifacts import screening_markdown
+from flows.cluster import choose_executor
+from flows.fetch import fetch_task
+from flows.messages import to_run_log
+from flows.upkeep import default_targets, update_models
+from matformer.hardware import Device, Precision
+from matformer.presets import PresetName
+from storage.database import how_to_publish, publish
+from storage.registry import TrainingOutcome, keep_model
+from storage.runs import Run
+from storage.scoring import score_library
+from storage.screening import DEFAULT_MIN_EWT, Criteria, check_request, choose_models, rank_library
+from storage.sources import combine
+from storage.summary import summary_lines
+from storage.training import Training, TrainingOrder
+from storage.workspace import Workspace
+
+log = logging.getLogger("flows.screen")  # a deployment loads this file under another name
+
+score_task = task(name="score", cache_policy=NO_CACHE)(score_library)
+rank_task = task(name="rank", cache_policy=NO_CACHE)(rank_library)
+publish_task = task(name="publish", cache_policy=NO_CACHE)(publish)
+
+
+@flow(name="screen")
+def screen(
+    source: str = "mp",
+    library: str | list[str] | None = None,
+    models: str | list[str] | None = None,
+    properties: str | list[str] | None = None,
+    preset: PresetName = "default",
+    epochs: int | None = None,
+    retrain_share: float = 0.05,
+    ewt_threshold: float | None = None,
+    min_ewt: float = DEFAULT_MIN_EWT,
+    where: str | None = None,
+    order_by: str | None = None,
+    precision: Precision = "exact",
+    device: Device = "auto",
+    train_deployment: str | None = None,
+    train_device: Device = "auto",
+    dask_scheduler: str | None = None,
+    workspace: str | None = None,
+) -> Run:
+    """Fetch, train a model for each property if that is due, score, rank and publish.
+
+    Args:
+        source: What the models learn from: a database's name, or a path.
+        library: The candidates; by default the source itself.
+        models: Use these, and train nothing. The filters apply to the first.
+        properties: What to train; by default formation energy, band gap and both moduli.
+        preset: default, compact or paper.
+        epochs: By default, as the preset says for this many labels.
+        retrain_share: Retrain once this share of a property's labels has changed.
+        ewt_threshold: The error allowed; by default the model's, stepped up if need be.
+        min_ewt: Keep candidates whose chance of being within the threshold is at least this.
+        where: A SQL condition on the candidates and their predictions.
+        order_by: SQL sort keys; by default the first model's value, lowest first.
+        precision: fast uses 16-bit products where the processor is faster in them.
+        device: Where to score.
+        train_deployment: Such as train/gpu; by default, training runs inside this flow.
+        train_device: Where to train; cuda fails without a GPU.
+        dask_scheduler: The address of a Dask scheduler, on which to build graphs and score.
+        workspace: By default MATFORMER_WORKSPACE, else ./workspace.
+    """
+    started_at = datetime.now(UTC)
+    folder = Workspace(workspace)
+    criteria = Criteria(ewt_threshold, min_ewt, where, order_by, precision)
+    criteria.check()
+    order = TrainingOrder(
+        target="", preset=preset, epochs=epochs, device=train_device, retrain_share=retrain_share
+    )
+    order.check()
+    chosen = choose_models(folder, _listed(models)) if models else []
+    outcomes: list[TrainingOutcome] = []
+
+    with to_run_log(), folder.in_use(), choose_executor(folder, dask_scheduler) as executor:
+        fetched = {name: fetch_task(folder, name) for name in _listed(library or source)}
+        candidates = combine(folder, list(fetched.values()))
+
+        if not models:
+            labelled = fetched.get(source) or fetch_task(folder, source)
+            trainings = [
+                Training(folder, labelled, order.model_copy(update={"target": target}))
+                for target in _listed(properties) or default_targets(labelled)
+            ]
+            coming = [(each.labels.property.name, each.name) for each in trainings]
+            check_request(folder, candidates, coming, criteria)
+            outcomes = update_models(folder, trainings, executor, train_deployment)
+            chosen = choose_models(folder, [o.in_service for o in outcomes if o.in_service])
+
+        check_request(folder, candidates, [model.title for model in chosen], criteria)
+        chosen = [keep_model(folder, model) for model in chosen]
+        work = score_task(folder, candidates, chosen, executor, precision, device)
+        run = rank_task(folder, candidates, chosen, criteria, work, started_at)
+        _report(folder, run, outcomes, published=publish_task(folder))
+        return run
+
+
+def _listed(names: str | list[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else names or []
+
+
+def _report(
+    workspace: Workspace, run: Run, outcomes: list[TrainingOutcome], published: bool
+) -> None:
+    where = f"Published in {workspace.database}." if published else how_to_publish(workspace)
+    lines = summary_lines(run)
+    for line in lines:
+        log.info("%s", line)
+    log.log(logging.INFO if published else logging.WARNING, "%s", where)
+    told = [*(outcome.message for outcome in outcomes), *lines, where]
+    create_markdown_artifact(screening_markdown(workspace, run, told), key="screening-summary")

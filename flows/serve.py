@@ -1,0 +1,98 @@
+"""`make serve`: a local Prefect server, a worker in each pool, and the deployments."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Annotated
+
+import httpx
+import typer
+
+from flows.messages import tell
+from matformer.errors import MatformerError
+
+HOST = "127.0.0.1"
+POOLS = ("cpu", "gpu")
+SECONDS_TO_START = 300
+SECONDS_TO_STOP = 15
+
+_PREFECT = (sys.executable, "-m", "prefect")
+
+
+def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
+    """Serve the deployments in ./prefect.yaml until Ctrl-C."""
+    if not Path("prefect.yaml").exists():
+        raise MatformerError("There is no prefect.yaml here. Run this from the checkout.")
+    with socket.socket() as probe:
+        if probe.connect_ex((HOST, port)) == 0:
+            raise MatformerError(f"Port {port} is in use. Stop what is there, or give --port.")
+    api = f"http://{HOST}:{port}/api"
+    os.environ["PREFECT_API_URL"] = api
+    os.environ.setdefault("PREFECT_WORKER_QUERY_SECONDS", "2")
+    with ExitStack() as stack:
+        start = ("server", "start", "--host", HOST, "--port", str(port))
+        processes = [stack.enter_context(_running(*start))]
+        _wait_for(f"{api}/health", processes)
+        for pool in POOLS:  # a worker makes its pool
+            start_worker = ("worker", "start", "--pool", pool, "--type", "process")
+            one_a_gpu = ("--limit", "1") if pool == "gpu" else ()
+            processes.append(stack.enter_context(_running(*start_worker, *one_a_gpu)))
+        for pool in POOLS:
+            _wait_for(f"{api}/work_pools/{pool}", processes)
+        if subprocess.run([*_PREFECT, "deploy", "--all", "--no-prompt"], check=False).returncode:
+            raise MatformerError("`prefect deploy --all` failed. Its message is above.")
+        tell(f"Ready, with the dashboard at http://{HOST}:{port}. In another terminal:")
+        tell(f"  export PREFECT_API_URL={api}")
+        tell("  .venv/bin/prefect deployment run screen/mp --watch")
+        while True:
+            _require_alive(processes)
+            time.sleep(1)
+
+
+@contextmanager
+def _running(*arguments: str) -> Iterator[subprocess.Popen[bytes]]:
+    """In a group of its own: Ctrl-C then stops the workers, with their runs, before the server."""
+    process = subprocess.Popen(
+        [*_PREFECT, *arguments], stdin=subprocess.DEVNULL, start_new_session=True
+    )
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError, subprocess.TimeoutExpired, KeyboardInterrupt):
+            os.killpg(process.pid, signal.SIGTERM)
+            process.wait(SECONDS_TO_STOP)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def _wait_for(url: str, processes: list[subprocess.Popen[bytes]]) -> None:
+    deadline = time.monotonic() + SECONDS_TO_START
+    with httpx.Client(trust_env=False) as client:
+        while time.monotonic() < deadline:
+            _require_alive(processes)
+            with suppress(httpx.TransportError):
+                if client.get(url).is_success:
+                    return
+            time.sleep(0.3)
+    raise MatformerError(f"{url} did not answer in {SECONDS_TO_START} s. See the messages above.")
+
+
+def _require_alive(processes: list[subprocess.Popen[bytes]]) -> None:
+    if any(process.poll() is not None for process in processes):
+        raise MatformerError("The server or a worker stopped. Its message is above.")
+
+
+if __name__ == "__main__":
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(ending, lambda number, _: sys.exit(128 + number))
+    try:
+        typer.run(serve)
+    except MatformerError as error:
+        sys.exit(f"Error: {error}")

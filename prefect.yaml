@@ -1,0 +1,37 @@
+# `prefect deploy --all`, once the pools exist. See docs/deployments.md.
+name: matformer
+
+definitions:
+  environment: &environment
+    DO_NOT_TRACK: "1"
+    PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY: "false"
+  cpu_pool: &cpu_pool
+    name: cpu
+    job_variables: {env: *environment}
+  one_at_a_time: &one_at_a_time {limit: 1, collision_strategy: ENQUEUE}
+
+deployments:
+  - name: mp
+    description: Train on the Materials Project when it has changed, and screen it.
+    entrypoint: flows/screen.py:screen
+    parameters: {source: mp}
+    concurrency_limit: *one_at_a_time
+    schedules:
+      - {cron: "0 3 * * 1", timezone: UTC, slug: weekly, active: true}
+    work_pool: *cpu_pool
+
+  - name: jarvis
+    description: Train on JARVIS-DFT when it has changed, and screen it.
+    entrypoint: flows/screen.py:screen
+    parameters: {source: jarvis}
+    concurrency_limit: *one_at_a_time
+    schedules:
+      - {cron: "0 3 * * 4", timezone: UTC, slug: weekly, active: true}
+    work_pool: *cpu_pool
+
+  - name: gpu
+    description: Train one model on a GPU worker.
+    entrypoint: flows/train.py:train
+    work_pool:
+      name: gpu
+      job_variables: {env: *environment}

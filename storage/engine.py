@@ -1,0 +1,80 @@
+"""DuckDB as the engine for joins and sorts: in capped memory, spilling to the workspace."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+from matformer.errors import MatformerError
+from matformer.hardware import n_cores
+from storage.workspace import Workspace
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection as Connection
+
+MEMORY_VARIABLE = "MATFORMER_DUCKDB_MEMORY"
+MAX_THREADS = 6
+MEGABYTES_BASE = 128
+MEGABYTES_PER_THREAD = 64
+
+
+@contextmanager
+def connect(workspace: Workspace | None) -> Iterator[Connection]:
+    """An empty database in memory. Without a workspace it spills to the system's folder."""
+    import duckdb
+
+    n_threads = min(n_cores(), MAX_THREADS)
+    memory = f"{MEGABYTES_BASE + MEGABYTES_PER_THREAD * n_threads}MiB"
+    with workspace.scratch() if workspace else TemporaryDirectory() as spill:
+        config = {
+            "threads": n_threads,
+            "memory_limit": os.environ.get(MEMORY_VARIABLE, memory),
+            "temp_directory": str(spill),
+            "enable_external_file_cache": False,
+            "autoinstall_known_extensions": False,
+        }
+        try:
+            with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
+                connection.execute("SET enable_progress_bar = false")
+                yield connection
+        except duckdb.OutOfMemoryException as error:
+            raise MatformerError(
+                f"{one_line(error)} Allow DuckDB more, as with {MEMORY_VARIABLE}=4GB."
+            ) from None
+        except (duckdb.IOException, duckdb.FatalException, duckdb.TransactionException) as error:
+            raise MatformerError(
+                f"{one_line(error)} Check the disk's free space, and run again."
+            ) from None
+
+
+def one_line(error: Exception) -> str:
+    """DuckDB's message without its excerpt of the query."""
+    return " ".join(str(error).split("\n\n")[0].split("\nLINE")[0].split()).rstrip(".") + "."
+
+
+def literal(text: str | Path) -> str:
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def scan(paths: Iterable[Path], *, by_name: bool = False) -> str:
+    """SQL for the rows of these files. It also offers `file_index` and `file_row_number`."""
+    files = ", ".join(literal(glob.escape(str(path))) for path in paths)
+    return f"read_parquet([{files}], hive_partitioning = false, union_by_name = {by_name})"
+
+
+def copy_to(connection: Connection, query: str, path: Path) -> None:
+    options = "FORMAT parquet, COMPRESSION lz4_raw, ROW_GROUP_SIZE 32768"
+    connection.execute(f"COPY ({query}) TO {literal(path)} ({options})")
+
+
+def column_types(connection: Connection, query: str) -> dict[str, str]:
+    return {row[0]: row[1] for row in connection.execute(f"DESCRIBE {query}").fetchall()}

@@ -1,0 +1,139 @@
+"""From raw scores to a run's predictions, and to the pool of candidates that it ranks.
+
+The pool has a row for each candidate, with every column that `--where` and `--order-by` can name.
+It is made a shard at a time, so a further estimate is one more step in `estimate_shard`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from matformer.card import ModelCard
+from matformer.estimates import describe
+from matformer.properties import column_values, find_column
+from storage.columns import ColumnNames
+from storage.runs import RunModel
+from storage.shards import read_columns, write_shard
+from storage.snapshots import DESCRIPTION_SCHEMA, Snapshot
+
+# Of the first model, or null until there is a hull.
+ESTIMATE_SCHEMA = pa.schema(
+    [
+        *((name, pa.float64()) for name in ("value", "lower", "upper", "p_within")),
+        *((name, pa.bool_()) for name in ("in_domain", "seen_in_training")),
+        *((name, pa.float64()) for name in ("e_above_hull", "p_stable")),
+    ]
+)
+_FIXED = (*DESCRIPTION_SCHEMA.names, *ESTIMATE_SCHEMA.names, "run_id", "rank")
+
+
+@dataclass(frozen=True)
+class ScoredModel:
+    card: ModelCard
+    used: RunModel
+    scores: Path  # a row for each of the library's
+
+    def read(self, start: int, n_rows: int) -> pl.DataFrame:
+        scores = pl.scan_parquet(self.scores, glob=False, hive_partitioning=False)
+        return scores.slice(start, n_rows).collect()
+
+
+def model_columns(models: Sequence[tuple[str, str]]) -> list[str]:
+    """For each (property, model name), its column: the property's name unless that is taken."""
+    columns: list[str] = []
+    seen = set()
+    for property_name, model_name in models:
+        own_name = "".join(c if c.isalnum() else "_" for c in model_name)
+        wish = own_name if property_name in seen else property_name
+        columns.append(ColumnNames([*_FIXED, *columns], prefix="predicted_")[wish])
+        seen.add(property_name)
+    return columns
+
+
+def own_columns(library: Snapshot, predicted: Sequence[str]) -> dict[str, str]:
+    """The pool's name for each stored column of the library. A prediction takes precedence."""
+    names = ColumnNames([*_FIXED, *predicted])
+    return {stored: names[stored] for stored in library.columns.values()}
+
+
+def pool_table(
+    candidates: pa.Table,
+    own: dict[str, str],
+    estimates: pl.DataFrame,
+    predicted: dict[str, pl.Series],
+) -> pa.Table:
+    columns = {name: candidates[name] for name in DESCRIPTION_SCHEMA.names}
+    for field in ESTIMATE_SCHEMA:
+        known = field.name in estimates.columns
+        values = estimates[field.name].to_arrow() if known else pa.nulls(len(candidates))
+        columns[field.name] = values.cast(field.type)
+    columns |= {name: values.to_arrow() for name, values in predicted.items()}
+    columns |= {name: candidates[stored] for stored, name in own.items()}
+    return pa.table(columns)
+
+
+def read_candidates(structures: Path, library: Snapshot) -> pa.Table:
+    return read_columns(structures, [*DESCRIPTION_SCHEMA.names, *library.columns.values()])
+
+
+def estimate_shard(
+    structures: Path,
+    start: int,
+    library: Snapshot,
+    models: Sequence[ScoredModel],
+    predictions: Path,
+    pool: Path,
+) -> tuple[Path, Path]:
+    """Write the predictions and the pool for the shard that begins at the library's row `start`."""
+    candidates = read_candidates(structures, library)
+    tables = [
+        _predictions(model, model.read(start, len(candidates)), candidates, library)
+        for model in models
+    ]
+    predicted = {m.used.column: table["value"] for m, table in zip(models, tables, strict=True)}
+    ranked_from = pool_table(
+        candidates, own_columns(library, list(predicted)), tables[0], predicted
+    )
+    repetitive = ["model_id", "property", "unit", "threshold"]
+    return (
+        write_shard(predictions, pl.concat(tables).to_arrow(), use_dictionary=repetitive),
+        write_shard(pool, ranked_from, use_dictionary=["elements.list.element"]),
+    )
+
+
+def _predictions(
+    model: ScoredModel, scores: pl.DataFrame, candidates: pa.Table, library: Snapshot
+) -> pl.DataFrame:
+    used = model.used
+    estimates = describe(model.card, scores, used.threshold).cast(pl.Float64).fill_nan(None)
+    return estimates.select(
+        pl.Series("id", candidates["id"]),
+        pl.lit(used.model_id).alias("model_id"),
+        pl.lit(used.property).alias("property"),
+        pl.lit(used.unit).alias("unit"),
+        "value",
+        "lower",
+        "upper",
+        pl.lit(used.threshold, pl.Float64).alias("threshold"),
+        "p_within",
+        scores["in_domain"],
+        scores["seen_in_training"],
+        _labels(used.property, candidates, library),
+    )
+
+
+def _labels(property_name: str, candidates: pa.Table, library: Snapshot) -> pl.Series:
+    """The library's own values. Its sources may each have their own name for the property."""
+    labels = np.full(len(candidates), np.nan)
+    unread = list(library.columns)
+    while column := find_column(property_name, unread):
+        unread.remove(column)
+        given = pl.Series(candidates[library.columns[column]])
+        if given.dtype.is_numeric() or given.dtype == pl.String:
+            values = column_values(column, given.cast(pl.Float64, strict=False).to_numpy())
+            labels = np.where(np.isfinite(labels), labels, values)
+    return pl.Series("label", np.where(np.isfinite(labels), labels, np.nan), nan_to_null=True)

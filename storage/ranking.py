@@ -1,0 +1,132 @@
+"""Filtering and ordering the pool of candidates, in SQL."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import polars as pl
+
+from matformer.errors import MatformerError
+from storage.engine import column_types, connect, copy_to, identifier, one_line, scan
+from storage.pool import ESTIMATE_SCHEMA, own_columns, pool_table, read_candidates
+from storage.runs import RunSettings, Step
+from storage.shards import as_shard, write_shard
+from storage.snapshots import Snapshot
+from storage.tables import TABLES
+from storage.workspace import Workspace
+
+if TYPE_CHECKING:
+    from storage.engine import Connection
+
+DEFAULT_ORDER = "value"
+N_TRIAL_ROWS = 2048
+
+
+class Filter(NamedTuple):
+    name: str
+    condition: str  # SQL that is true of what it keeps
+    description: str  # of what it removes
+
+
+def check_sql(
+    workspace: Workspace,
+    library: Snapshot,
+    predicted: Sequence[str],
+    where: str | None,
+    order_by: str | None,
+) -> None:
+    """Try the user's SQL on some of the library, with made-up estimates, before any scoring."""
+    if not (where or order_by):
+        return
+    candidates = read_candidates(library.paths(workspace)[0], library).slice(0, N_TRIAL_ROWS)
+    ones = pl.ones(len(candidates), eager=True)
+    estimates = pl.DataFrame(dict.fromkeys(ESTIMATE_SCHEMA.names, ones))
+    own = own_columns(library, predicted)
+    sample = pool_table(candidates, own, estimates, dict.fromkeys(predicted, ones))
+    with workspace.scratch() as scratch, connect(workspace) as connection:
+        connection.execute(f"CREATE VIEW pool AS FROM {scan([write_shard(scratch, sample)])}")
+        if where:
+            with _blaming("--where", sample.column_names):
+                _check_condition(connection, where)
+        if order_by:
+            with _blaming("--order-by", sample.column_names):
+                connection.view("pool").order(order_by)  # parses it as a list of sort keys alone
+                connection.execute(f"SELECT id FROM pool ORDER BY {_order(order_by)}").fetchall()
+
+
+def rank_pool(
+    workspace: Workspace, library: Snapshot, pool: list[Path], settings: RunSettings, folder: Path
+) -> tuple[Path, list[Step]]:
+    """Write the ranking into `folder`, and count what each filter removed."""
+    filters = _filters(settings)
+    passes = list(accumulate((f"({f.condition}\n)" for f in filters), "{} AND {}".format))
+    fixed = [name for name in TABLES["rankings"].columns if name not in ("run_id", "rank")]
+    columns = ", ".join(map(identifier, [*fixed, *(model.column for model in settings.models)]))
+    ranking = f"""
+        SELECT row_number() OVER () AS rank, *
+        FROM (SELECT {columns} FROM pool WHERE {passes[-1]} ORDER BY {_order(settings.order_by)})
+    """
+    counts = ", ".join(f"count(*) FILTER (WHERE {condition})" for condition in passes)
+    folder.mkdir()
+    with connect(workspace) as connection, _blaming("--where or --order-by"):
+        connection.execute(f"CREATE VIEW pool AS FROM {scan(pool)}")
+        [n_left] = connection.execute(f"SELECT {counts} FROM pool").fetchall()
+        copy_to(connection, ranking, folder / "ranking.parquet")
+    n_usable = library.n_crystals
+    funnel = [
+        Step(name="rejected", removed=library.n_rejected, left=n_usable, description="unusable")
+    ]
+    for each, left in zip(filters, n_left, strict=True):
+        removed = funnel[-1].left - left
+        funnel.append(
+            Step(name=each.name, removed=removed, left=left, description=each.description)
+        )
+    return as_shard(folder / "ranking.parquet"), funnel
+
+
+def _filters(settings: RunSettings) -> list[Filter]:
+    """In the order of the funnel."""
+    filters = [
+        Filter("in_domain", "in_domain", f"outside the domain of {settings.models[0].name}"),
+        Filter(
+            "min_ewt",
+            f"p_within >= '{settings.min_ewt!r}'::DOUBLE",
+            f"p_within under {settings.min_ewt:g} at a threshold of {settings.ewt_threshold:g}",
+        ),
+    ]
+    if settings.where:
+        filters.append(Filter("where", settings.where, f"not {' '.join(settings.where.split())}"))
+    return filters
+
+
+def _order(order_by: str | None) -> str:
+    return f"{order_by or DEFAULT_ORDER}\n, id"  # the line break ends any comment
+
+
+def _check_condition(connection: Connection, where: str) -> None:
+    import duckdb
+
+    duckdb.SQLExpression(where)  # parses it as one expression alone
+    [kind] = column_types(connection, f"SELECT ({where}\n) FROM pool").values()
+    if kind != "BOOLEAN":
+        raise MatformerError(
+            f"--where must be true or false, and '{where}' is a {kind}. "
+            'Give a condition, such as "n_atoms <= 20".'
+        )
+    connection.execute(f"SELECT count(*) FILTER (WHERE ({where}\n)) FROM pool").fetchall()
+
+
+@contextmanager
+def _blaming(option: str, columns: Sequence[str] = ()) -> Iterator[None]:
+    import duckdb
+
+    try:
+        yield
+    except (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError) as error:
+        advice = f"The columns are: {', '.join(columns)}." if columns else "The scores are kept."
+        cause = one_line(error).split(" Candidate bindings")[0]
+        raise MatformerError(f"A mistake in {option}: {cause} {advice}") from None

@@ -1,0 +1,151 @@
+"""Score shards: a model's raw output for each crystal key. Only lacking keys are scored."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from pydantic import BaseModel
+
+from matformer.hardware import Precision
+from matformer.ragged import plain_array
+from storage.engine import connect, copy_to, scan
+from storage.executors import Executor, WorkerLost
+from storage.graph_store import GraphStore, read_graphs
+from storage.loaded import load_model
+from storage.plans import by_shard, integers, key_places, lacks_key, n_planned, positions
+from storage.progress import ProgressBar
+from storage.registry import StoredModel
+from storage.shards import KEY, DamagedShard, Rows, usable_shards, write_shard
+from storage.snapshots import Snapshot
+from storage.workspace import Workspace, file_name
+
+log = logging.getLogger(__name__)
+
+N_ATTEMPTS = 3  # of a stage, when a worker dies or a graph shard turns out to be damaged
+
+
+class Work(BaseModel):
+    """What a run had to compute. Everything else was reused."""
+
+    n_graphs: int = 0
+    n_scores: int = 0  # one for each crystal and model
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """A model as a worker needs it."""
+
+    model: Path
+    scores: Path  # the folder of its score shards
+    precision: Precision
+    device: str
+
+
+def scores_folder(workspace: Workspace, model_id: str, precision: Precision) -> Path:
+    return workspace.scores / file_name(model_id) / precision
+
+
+def score_library(
+    workspace: Workspace,
+    library: Snapshot,
+    models: Sequence[StoredModel],
+    executor: Executor,
+    precision: Precision = "exact",
+    device: str = "auto",
+) -> Work:
+    """Give every crystal a stored score from every model. Models share their graphs."""
+    work = Work()
+    for settings in dict.fromkeys(model.card.graph for model in models):
+        store = GraphStore(workspace, settings)
+        scorers = [
+            Scorer(
+                m.folder, scores_folder(workspace, m.card.model_id, precision), precision, device
+            )
+            for m in models
+            if m.card.graph == settings
+        ]
+        for attempts_left in reversed(range(N_ATTEMPTS)):
+            try:
+                _score_lacking(library, store, scorers, executor, work)
+                break
+            except (WorkerLost, DamagedShard) as error:
+                _recover(error, store, attempts_left)
+        work.n_graphs += store.n_built
+    return work
+
+
+def gather_scores(workspace: Workspace, library: Snapshot, folder: Path, output: Path) -> None:
+    """Write one model's scores with a row for each of the library's, in its order."""
+    scores = scan(usable_shards(folder))
+    # Two runs may have scored a key at once; either row will do, but always the same one.
+    query = f"""
+        SELECT scores.* EXCLUDE ({KEY})
+        FROM (SELECT {KEY}, file_index, file_row_number FROM {scan(library.paths(workspace))}) AS l
+        JOIN (SELECT DISTINCT ON ({KEY}) * FROM {scores} ORDER BY {KEY}, file_index) AS scores
+        USING ({KEY})
+        ORDER BY l.file_index, l.file_row_number
+    """
+    with connect(workspace) as connection:
+        copy_to(connection, query, output)
+    if n_planned(output) != library.n_crystals:
+        raise DamagedShard(folder)
+
+
+def score_shard(path: Path, rows: Rows, wanted: Rows, scorers: Sequence[Scorer]) -> tuple[int, int]:
+    """Score rows of a graph shard, each by the scorers whose bit is set in `wanted`.
+
+    Returns the number of crystals and the number of scores.
+    """
+    keys, graphs = read_graphs(path, rows)
+    n_scores = 0
+    for bit, scorer in enumerate(scorers):
+        chosen = np.flatnonzero(wanted >> bit & 1)
+        if not len(chosen):
+            continue
+        model = load_model(scorer.model, scorer.device)
+        subset = graphs if len(chosen) == len(graphs) else graphs.take(chosen)
+        scores: pa.Table = model.score(subset, precision=scorer.precision).to_arrow()
+        write_shard(scorer.scores, scores.append_column(KEY, keys.take(plain_array(chosen))))
+        n_scores += len(chosen)
+    return len(rows), n_scores
+
+
+def _score_lacking(
+    library: Snapshot, store: GraphStore, scorers: list[Scorer], executor: Executor, work: Work
+) -> None:
+    workspace = store.workspace
+    lacks = [lacks_key(usable_shards(scorer.scores)) for scorer in scorers]
+    bits = " + ".join(f"if({lacking}, {1 << bit}, 0)::BIGINT" for bit, lacking in enumerate(lacks))
+    with workspace.scratch() as scratch:
+        unscored, plan = scratch / "unscored.parquet", scratch / "plan.parquet"
+        with connect(workspace) as connection:
+            marked = f"SELECT {KEY}, {bits} AS wanted FROM {scan(library.paths(workspace))}"
+            copy_to(connection, f"SELECT DISTINCT * FROM ({marked}) WHERE wanted > 0", unscored)
+        if not n_planned(unscored):
+            return
+        store.fill(library, f"NOT ({lacks_key([unscored])})", executor)
+        shards = store.shards()
+        with connect(workspace) as connection:
+            located = f"{scan([unscored])} JOIN ({key_places(shards)}) USING ({KEY})"
+            copy_to(connection, f"SELECT shard, position, wanted FROM {located} ORDER BY ALL", plan)
+        jobs = (
+            partial(score_shard, shards[shard], positions(rows), integers(rows["wanted"]), scorers)
+            for shard, rows in by_shard(plan)
+        )
+        with ProgressBar("Scoring", n_planned(plan)) as progress:
+            for n_crystals, n_scores in executor.run(jobs, n_planned(plan)):
+                work.n_scores += n_scores
+                progress.advance(n_crystals)
+
+
+def _recover(error: WorkerLost | DamagedShard, store: GraphStore, attempts_left: int) -> None:
+    if not attempts_left or (isinstance(error, DamagedShard) and error.path.parent != store.folder):
+        raise error
+    if isinstance(error, DamagedShard):
+        store.shards(thorough=True)  # damage seldom comes alone
+    else:
+        log.warning("A worker died. Its share is done again.")

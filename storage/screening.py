@@ -1,0 +1,180 @@
+"""A screening run from end to end, as plain functions: fetch, check, score, rank, publish."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from functools import partial
+from itertools import accumulate
+from math import inf
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+
+from matformer.catalogue import DEFAULT_MODEL
+from matformer.errors import MatformerError
+from matformer.files import write_whole
+from matformer.hardware import Precision
+from storage.database import publish
+from storage.executors import Executor, LocalExecutor, in_threads
+from storage.pool import ScoredModel, estimate_shard, model_columns
+from storage.progress import ProgressBar
+from storage.ranking import check_sql, rank_pool
+from storage.registry import StoredModel, keep_model, resolve_model
+from storage.runs import RECORD_NAME, Run, RunModel, RunSettings, new_run_id
+from storage.scoring import Work, gather_scores, score_library, scores_folder
+from storage.snapshots import Snapshot
+from storage.sources import combine, fetch_source, require_crystals
+from storage.thresholds import choose_threshold
+from storage.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+DEFAULT_MIN_EWT = 0.5
+
+
+class Criteria(NamedTuple):
+    """What to keep, and in which order."""
+
+    ewt_threshold: float | None = None  # None: the first model's default, stepped up if need be
+    min_ewt: float = DEFAULT_MIN_EWT
+    where: str | None = None
+    order_by: str | None = None
+    precision: Precision = "exact"
+
+    def check(self) -> None:
+        if self.ewt_threshold is not None and not 0 < self.ewt_threshold < inf:
+            raise MatformerError(f"The EwT threshold is {self.ewt_threshold}. Give one above 0.")
+        if not 0 <= self.min_ewt <= 1:
+            raise MatformerError(f"min_ewt is {self.min_ewt}. Give a probability, from 0 to 1.")
+
+
+def screen_libraries(
+    workspace: Workspace,
+    libraries: Sequence[str],
+    models: Sequence[str] = (),
+    criteria: Criteria | None = None,
+    executor: Executor | None = None,
+    device: str = "auto",
+) -> Run:
+    """What the `screen` flow does when it is given its models, without Prefect."""
+    started_at = datetime.now(UTC)
+    criteria = criteria or Criteria()
+    criteria.check()
+    chosen = choose_models(workspace, models)
+    with workspace.in_use():
+        library = combine(workspace, [fetch_source(workspace, each) for each in libraries])
+        check_request(workspace, library, [model.title for model in chosen], criteria)
+        chosen = [keep_model(workspace, model) for model in chosen]
+        executor = executor or LocalExecutor()
+        work = score_library(workspace, library, chosen, executor, criteria.precision, device)
+        run = rank_library(workspace, library, chosen, criteria, work, started_at)
+        publish(workspace)
+    return run
+
+
+def choose_models(workspace: Workspace, names: Sequence[str]) -> list[StoredModel]:
+    """The named models, each once, or else the default."""
+    models = [resolve_model(workspace, name) for name in names or [DEFAULT_MODEL]]
+    return list({model.card.model_id: model for model in models}.values())
+
+
+def check_request(
+    workspace: Workspace, library: Snapshot, titles: Sequence[tuple[str, str]], criteria: Criteria
+) -> None:
+    """`titles` has the property and name of each model, which need not be trained yet."""
+    require_crystals(workspace, library)
+    check_sql(workspace, library, model_columns(titles), criteria.where, criteria.order_by)
+
+
+def rank_library(
+    workspace: Workspace,
+    library: Snapshot,
+    models: Sequence[StoredModel],
+    criteria: Criteria,
+    work: Work,
+    started_at: datetime,
+) -> Run:
+    """Turn the stored scores into a run: its predictions, its ranking and its record."""
+    run_id = new_run_id()
+    with workspace.scratch() as scratch:
+        scored = _gather(workspace, library, models, criteria, scratch)
+        settings = _settings(library, scored, criteria)
+        folder = scratch / "run"
+        jobs = (
+            partial(estimate_shard, path, start, library, scored, folder / "predictions", scratch)
+            for path, start in zip(library.paths(workspace), _starts(library), strict=False)
+        )
+        predictions, pool = [], []
+        with ProgressBar("Ranking", library.n_crystals) as progress:
+            for shard, (predicted, pooled) in zip(library.shards, in_threads(jobs), strict=True):
+                predictions.append(predicted.name)
+                pool.append(pooled)
+                progress.advance(shard.n_rows)
+        ranking, funnel = rank_pool(workspace, library, pool, settings, folder / "rankings")
+        run = Run(
+            run_id=run_id,
+            started_at=started_at,
+            finished_at=datetime.now(UTC),
+            library=library,
+            settings=settings,
+            funnel=funnel,
+            work=work,
+            predictions=predictions,
+            rankings=ranking.name,
+        )
+        run.write(folder / RECORD_NAME)
+        with write_whole(run.folder(workspace)) as finished:
+            folder.rename(finished)
+    return run
+
+
+def _starts(library: Snapshot) -> Iterator[int]:
+    return accumulate((shard.n_rows for shard in library.shards), initial=0)
+
+
+def _gather(
+    workspace: Workspace,
+    library: Snapshot,
+    models: Sequence[StoredModel],
+    criteria: Criteria,
+    scratch: Path,
+) -> list[ScoredModel]:
+    scored = []
+    columns = model_columns([model.title for model in models])
+    for index, ((_, card), column) in enumerate(zip(models, columns, strict=True)):
+        output = scratch / f"scores-{index}.parquet"
+        stored = scores_folder(workspace, card.model_id, criteria.precision)
+        gather_scores(workspace, library, stored, output)
+        used = RunModel(
+            model_id=card.model_id,
+            name=card.name,
+            property=card.property.name,
+            unit=card.property.unit,
+            column=column,
+            threshold=card.threshold,
+        )
+        if not card.calibration.is_reliable:
+            log.warning("%s", card.calibration.caution(card.name))
+        scored.append(ScoredModel(card, used, output))
+    return scored
+
+
+def _settings(library: Snapshot, models: list[ScoredModel], criteria: Criteria) -> RunSettings:
+    """Settle the first model's threshold."""
+    first = models[0]
+
+    def scores() -> Iterator[pl.DataFrame]:
+        return map(first.read, _starts(library), (shard.n_rows for shard in library.shards))
+
+    given, default = criteria.ewt_threshold, first.card.threshold
+    first.used.threshold = given or choose_threshold(first.card, scores, criteria.min_ewt)
+    return RunSettings(
+        models=[model.used for model in models],
+        stepped_up_from=default if not given and first.used.threshold != default else None,
+        ewt_threshold=first.used.threshold,
+        min_ewt=criteria.min_ewt,
+        where=criteria.where,
+        order_by=criteria.order_by,
+        precision=criteria.precision,
+    )

@@ -1,0 +1,62 @@
+"""What a run tells its user: the funnel, the work, the top of the ranking and what is new there."""
+
+import polars as pl
+
+from storage.runs import Run, list_runs
+from storage.shards import is_whole
+from storage.sources import describe_snapshot
+from storage.workspace import Workspace
+
+N_COMPARED = 100  # the top of a ranking, in which newcomers are looked for
+
+
+def summary_lines(run: Run) -> list[str]:
+    settings, library = run.settings, run.library
+    n_wanted = library.n_crystals * len(settings.models)
+    lines = [
+        describe_snapshot(library),
+        f"Models: {', '.join(f'{m.name} ({m.model_id})' for m in settings.models)}.",
+        f"Built {run.work.n_graphs:,} graphs and made {run.work.n_scores:,} predictions; "
+        f"{max(n_wanted - run.work.n_scores, 0):,} predictions were reused.",
+    ]
+    if settings.stepped_up_from is not None:
+        lines.append(
+            f"The default threshold of {settings.stepped_up_from:g} would keep under a quarter of "
+            f"the library, so it was stepped up to {settings.ewt_threshold:g}. "
+            "Give --ewt-threshold to fix it."
+        )
+    lines += [
+        f"Filter {step.name} removed {step.removed:,} ({step.description}); {step.left:,} left."
+        for step in run.funnel[1:]
+    ]
+    if run.n_ranked:
+        return [*lines, f"Run {run.run_id} ranked {run.n_ranked:,} candidates."]
+    culprit = next(step for step in run.funnel if not step.left)
+    advice = {
+        "in_domain": "Use a model that was trained on such crystals.",
+        "min_ewt": "Lower --min-ewt or raise --ewt-threshold; nothing is scored again.",
+    }.get(culprit.name, "Loosen it; nothing is scored again.")
+    return [*lines, f"The ranking is empty: the {culprit.name} filter emptied it. {advice}"]
+
+
+def top_of(workspace: Workspace, run: Run, n_rows: int) -> pl.DataFrame:
+    [path] = run.files(workspace)["rankings"]
+    return pl.scan_parquet(path, glob=False, hive_partitioning=False).head(n_rows).collect()
+
+
+def new_at_the_top(workspace: Workspace, run: Run) -> list[str] | None:
+    """The ids that the last run of the same library and question did not have at the top."""
+    earlier = [
+        each
+        for each in list_runs(workspace)
+        if each.finished_at < run.finished_at and _question(each) == _question(run)
+    ]
+    if not earlier or not is_whole(earlier[-1].files(workspace)["rankings"][0]):
+        return None
+    before = set(top_of(workspace, earlier[-1], N_COMPARED)["id"])
+    return [id for id in top_of(workspace, run, N_COMPARED)["id"] if id not in before]
+
+
+def _question(run: Run) -> tuple[str | None, ...]:
+    settings = run.settings
+    return run.library.origin.name, settings.models[0].property, settings.where, settings.order_by

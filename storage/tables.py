@@ -1,0 +1,115 @@
+"""The published tables: each column's type and meaning."""
+
+from typing import NamedTuple
+
+
+class Column(NamedTuple):
+    type: str
+    comment: str
+
+
+class Table(NamedTuple):
+    comment: str
+    columns: dict[str, Column]
+
+
+_RUN_ID = Column("VARCHAR", "The screening run; see runs")
+_ID = Column("VARCHAR", "The crystal's id in the library; a repeated id ends in #2, #3, ...")
+_MODEL_ID = Column("VARCHAR", "The model version; see models")
+_FORMULA = Column("VARCHAR", "Reduced formula")
+_PROPERTY = Column("VARCHAR", "What the model predicts")
+_UNIT = Column("VARCHAR", "The property's unit; empty for a user's own column")
+_THRESHOLD = "in the property's unit (log10 for moduli)"
+
+TABLES = {
+    "runs": Table(
+        "One row for each screening run",
+        {
+            "run_id": Column("VARCHAR", "Names the run, and its folder under runs/"),
+            "started_at": Column("TIMESTAMP", "When the run began, UTC"),
+            "finished_at": Column("TIMESTAMP", "When its ranking was complete, UTC"),
+            "library": Column("VARCHAR", "The sources that were screened"),
+            "library_version": Column("VARCHAR", "A database's release, or a hash of file dates"),
+            "n_candidates": Column("BIGINT", "Crystals scored"),
+            "n_rejected": Column("BIGINT", "Unusable inputs"),
+            "n_ranked": Column("BIGINT", "Candidates that passed every filter"),
+            "settings": Column("JSON", "Models, threshold, min_ewt, where, order_by and precision"),
+            "funnel": Column("JSON", "For each filter in turn, how many it removed and left"),
+        },
+    ),
+    "models": Table(
+        "One row for each model version that was trained or used in the workspace",
+        {
+            "model_id": Column("VARCHAR", "Names this version of the model"),
+            "name": Column("VARCHAR", "The name that its versions share"),
+            "property": _PROPERTY,
+            "unit": _UNIT,
+            "source": Column("VARCHAR", "What it was trained on"),
+            "energy_scale": Column("VARCHAR", "Energies compare only on the same scale"),
+            "threshold": Column("DOUBLE", f"Its default EwT threshold, {_THRESHOLD}"),
+            "mae": Column("DOUBLE", f"Mean absolute error on held-out data, {_THRESHOLD}"),
+            "ewt": Column("DOUBLE", "Share of held-out errors within the threshold, 0 to 1"),
+        },
+    ),
+    "candidates": Table(
+        "One row for each run and usable crystal, with the library's own columns",
+        {
+            "run_id": _RUN_ID,
+            "id": _ID,
+            "formula": _FORMULA,
+            "elements": Column("VARCHAR[]", "Element symbols, in alphabetical order"),
+            "chemsys": Column("VARCHAR", "Chemical system, such as Fe-Li-O"),
+            "n_atoms": Column("INTEGER", "Atoms in the cell as given"),
+            "volume_per_atom": Column("DOUBLE", "Cell volume over atoms, Å³"),
+            "lattice": Column("DOUBLE[]", "Three row vectors, 9 values, Å"),
+            "numbers": Column("SMALLINT[]", "Atomic number of each atom"),
+            "frac_coords": Column("DOUBLE[]", "Fractional coordinates, 3 values for each atom"),
+        },
+    ),
+    "predictions": Table(
+        "One row for each run, crystal and model, whether it was ranked or not",
+        {
+            "run_id": _RUN_ID,
+            "id": _ID,
+            "model_id": _MODEL_ID,
+            "property": _PROPERTY,
+            "unit": _UNIT,
+            "value": Column("DOUBLE", "The prediction, in unit"),
+            "lower": Column("DOUBLE", "Lower end of the 90% interval, in unit"),
+            "upper": Column("DOUBLE", "Upper end of the 90% interval, in unit"),
+            "threshold": Column("DOUBLE", f"The error that p_within refers to, {_THRESHOLD}"),
+            "p_within": Column("DOUBLE", "Probability that the error is at most the threshold"),
+            "in_domain": Column("BOOLEAN", "False for elements or geometry unlike any in training"),
+            "seen_in_training": Column("BOOLEAN", "The model was trained on this crystal"),
+            "label": Column("DOUBLE", "The library's own value if it has one, in unit"),
+        },
+    ),
+    "rankings": Table(
+        "One row for each run and crystal that passed every filter, with a column for each model",
+        {
+            "run_id": _RUN_ID,
+            "rank": Column("BIGINT", "Place in the run, from 1; ties go by id"),
+            "id": _ID,
+            "formula": _FORMULA,
+            "value": Column("DOUBLE", "The first model's prediction, in its property's unit"),
+            "lower": Column("DOUBLE", "Lower end of the 90% interval of value, in its unit"),
+            "upper": Column("DOUBLE", "Upper end of the 90% interval of value, in its unit"),
+            "p_within": Column("DOUBLE", "Probability that value is within the run's threshold"),
+            "e_above_hull": Column("DOUBLE", "Energy above the hull, eV/atom; null with no hull"),
+            "p_stable": Column("DOUBLE", "Probability that e_above_hull <= 0; null with no hull"),
+        },
+    ),
+    "rejected": Table(
+        "One row for each run and unusable input",
+        {
+            "run_id": _RUN_ID,
+            "id": Column("VARCHAR", "The input's id or file"),
+            "reason": Column("VARCHAR", "A code, such as disordered or overlapping_atoms"),
+            "message": Column("VARCHAR", "What is wrong, where, and what to do"),
+        },
+    ),
+}
+
+LATEST = "latest_rankings"
+LATEST_COMMENT = "The rankings of the newest run, best first"
+RUN_TABLES = ("candidates", "predictions", "rankings", "rejected")  # those read from a run's shards
