@@ -32,17 +32,18 @@ def _zip_members(archive: Input, allowance: Allowance) -> Iterator[Member]:
         except (ValueError, NotImplementedError) as error:
             raise damaged(error) from None
         with packed:
+            # zipfile gives no more than the sizes that are declared.
+            allowance.spend(sum(info.file_size for info in packed.infolist()))
             for info in sorted(packed.infolist(), key=lambda info: info.filename):
                 if not info.filename.endswith("/"):
-                    opener = partial(_open_zipped, packed, info, allowance)
+                    opener = partial(_open_zipped, packed, info)
                     load = partial(_load, opener, info.file_size, archive.depth + 1, allowance)
                     yield Member(_clean(info.filename), load)
 
 
-def _open_zipped(packed: zipfile.ZipFile, info: zipfile.ZipInfo, allowance: Allowance) -> IO[bytes]:
+def _open_zipped(packed: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
     if info.flag_bits & 1:
         raise unreadable("it is encrypted. Unpack the archive first.")
-    allowance.spend(info.file_size)  # zipfile gives no more than the size that is declared
     try:
         return packed.open(info)
     except (ValueError, NotImplementedError) as error:

@@ -32,6 +32,9 @@ _SYMBOL_TAGS = (
 _NUMBER_TAGS = ("_space_group_it_number", "_symmetry_int_tables_number")
 _ATOMS = re.compile(r"(?im)^[^#\n_]*(?:loop_\s+)?_atom_site[_.](?:fract|cartn|label|type)")
 _CELL = re.compile(r"(?im)^[ \t]*_(?:cell[_.](?:length|angle)|symmetry[_.]|space_group[_.])")
+_DENSITY_TAG = "_exptl_crystal_density_diffrn"
+_MAX_DENSITY = 25  # g/cm³; a greater one is in another unit
+_LISTED = "the listed operations"
 _GRAMS_PER_CM3 = 1.66054  # of one dalton per Å³
 _IMPOSSIBLE_CONTACT = 0.65  # of the sum of two covalent radii
 
@@ -78,7 +81,8 @@ def _settings(items: Items, sites: Sites) -> tuple[dict[str, Operations], bool]:
     """The sets of operations that the block may mean, and whether it lists them beyond doubt."""
     listed = _listed_operations(items)
     names = [text_at(items, *tags) for tags in (_HALL_TAGS, _SYMBOL_TAGS, _NUMBER_TAGS)]
-    named = named_settings(*names)
+    choice = text_at(items, "_space_group_it_coordinate_system_code")
+    named = named_settings(*names, choice)
     if listed is not None:
         # Some programs list x,y,z alone, or leave out the centring, and rely on the symbol.
         fuller = {
@@ -86,7 +90,7 @@ def _settings(items: Items, sites: Sites) -> tuple[dict[str, Operations], bool]:
             for name, operations in named.items()
             if operations.order > listed.order and operations.fit(sites.lattice)
         }
-        return {"the listed operations": listed} | fuller, not fuller and listed.order > 1
+        return {_LISTED: listed} | fuller, not fuller and listed.order > 1
     if not named:
         magnetic = (tag for tag in items if tag.startswith("_space_group_magn"))
         if given := next(filter(None, names), "") or text_at(items, *magnetic):
@@ -116,57 +120,67 @@ def _crystal(
     if len(coords) > MAX_ATOMS:
         raise too_large(f"{len(coords):,} atoms are over {MAX_ATOMS:,}", "Use a smaller cell.")
     crystal = Crystal(sites.lattice, sites.numbers[origins], coords)
-    units = count_units(crystal.numbers, formula) if formula else 0
-    if is_certain:
-        return crystal
-
+    units = count_units(crystal.numbers, formula) if formula else None
     # The right proportions do not show that the cell is full: NaCl without its symmetry has them.
-    advice = "Check for missing atoms, and list the symmetry operations."
-    stated_units = number_in(text_at(items, "_cell_formula_units_z"))
-    if formula and stated_units and not _has_stated_density(crystal, items):
-        is_whole_cell = abs(units - 1) < 0.02 and _sum_is_of_cell(formula, stated_units)
-        is_short = units < 0.98 * stated_units
-        if not is_whole_cell and (
-            is_short or (operations.order > 1 and units > 1.02 * stated_units)
-        ):
-            raise CrystalError(
-                Reason.FORMULA_MISMATCH,
-                f"the atoms make {units:g} units of {spell(formula)}, but the file states"
-                f" Z = {stated_units:g}. {advice}",
-            )
-    if all(sites.multiplicities):
-        stated = np.array(sites.multiplicities, dtype=np.float64)
-        made = np.bincount(origins, minlength=len(stated))
-        # SHELX writes the order of the site's symmetry under the same tag, and some write 1.
-        is_order = (stated * made == operations.order).all()
-        if not (is_order or (stated == 1).all() or (stated == made)[made > 0].all()) and not (
-            operations.order == 1 and _lists_whole_orbits(stated)
-        ):
-            raise CrystalError(
-                Reason.FORMULA_MISMATCH,
-                f"the symmetry makes {len(coords)} atoms, but the sites' multiplicities state"
-                f" {stated.sum():g}. {advice}",
-            )
+    if not _has_stated_density(crystal, items):
+        stated_units = number_in(text_at(items, "_cell_formula_units_z"))
+        if formula and units and (stated_units or operations.order == 1):
+            may_be_more = is_certain or operations.order == 1  # Z = 1 is often a mere default
+            _check_units(units, formula, stated_units or 1, may_be_more)
+        if not (formula and stated_units):
+            _check_density(crystal, items)
+    if not is_certain and all(sites.multiplicities):
+        _check_multiplicities(np.array(sites.multiplicities), origins, operations.order)
     return crystal
 
 
-def _sum_is_of_cell(formula: Formula, stated_units: float) -> bool:
-    """pymatgen and others write the whole cell's content as the formula, and Z beside it."""
-    return all(amount % stated_units == 0 for amount in formula.values())
+def _lacks_atoms(finding: str) -> CrystalError:
+    advice = "Check for missing atoms, and list the symmetry operations."
+    return CrystalError(Reason.FORMULA_MISMATCH, f"{finding}. {advice}")
 
 
-def _lists_whole_orbits(multiplicities: np.ndarray) -> bool:
-    """A cell expanded to P1 may keep its old multiplicities: m sites for each of value m."""
-    values, counts = np.unique(multiplicities, return_counts=True)
-    return bool((counts % values == 0).all())
+def _check_units(units: float, formula: Formula, stated: float, may_be_more: bool) -> None:
+    # pymatgen and others write the whole cell's content as the formula, and Z beside it.
+    if abs(units - 1) < 0.02 and all(amount % stated == 0 for amount in formula.values()):
+        return
+    if units < 0.98 * stated or (units > 1.02 * stated and not may_be_more):
+        raise _lacks_atoms(
+            f"the atoms make {units:.3g} × {spell(formula)}, but the file states {stated:g} ×"
+        )
+
+
+def _check_density(crystal: Crystal, items: Items) -> None:
+    stated = number_in(text_at(items, _DENSITY_TAG))
+    if stated and 1.25 * _density(crystal) < stated < _MAX_DENSITY:
+        raise _lacks_atoms(
+            f"the atoms weigh {_density(crystal):.3g} g/cm³, but the file states {stated:g}"
+        )
+
+
+def _check_multiplicities(stated: np.ndarray, origins: np.ndarray, order: int) -> None:
+    made = np.bincount(origins, minlength=len(stated))
+    values, counts = np.unique(stated, return_counts=True)
+    is_explained = (
+        (stated == made)[made > 0].all()
+        or (stated == 1).all()  # a stand-in
+        or (stated * made == order).all()  # SHELX writes the order of the site's symmetry here
+        or (order == 1 and (counts % values == 0).all())  # left from before an expansion to P1
+    )
+    if not is_explained:
+        raise _lacks_atoms(
+            f"the symmetry makes {len(origins)} atoms, but the multiplicities state {stated.sum():g}"
+        )
+
+
+def _density(crystal: Crystal) -> float:
+    """g/cm³."""
+    mass = atomic_masses[crystal.numbers].sum()
+    return float(_GRAMS_PER_CM3 * mass / np.abs(np.linalg.det(crystal.lattice)))
 
 
 def _has_stated_density(crystal: Crystal, items: Items) -> bool:
-    stated = number_in(text_at(items, "_exptl_crystal_density_diffrn"))
-    if not stated:
-        return False
-    density = atomic_masses[crystal.numbers].sum() / abs(np.linalg.det(crystal.lattice))
-    return bool(abs(_GRAMS_PER_CM3 * density / stated - 1) < 0.05)
+    stated = number_in(text_at(items, _DENSITY_TAG))
+    return bool(stated and abs(_density(crystal) / stated - 1) < 0.05)
 
 
 def _choose(readings: dict[str, Crystal], items: Items) -> Crystal:
@@ -179,7 +193,8 @@ def _choose(readings: dict[str, Crystal], items: Items) -> Crystal:
 
     def gives_way(other: str) -> bool:
         if len(contacts[other]) == len(contacts[first]):
-            return np.allclose(contacts[other], contacts[first], atol=0.005)  # the same crystal
+            is_same = np.allclose(contacts[other], contacts[first], atol=0.005)
+            return is_same or first == _LISTED  # the symbol adds no atom
         # The wrong origin takes atoms off their special positions: more of them, and too close.
         is_origin = first.endswith((":1", ":2")) and other[:-1] == first[:-1]
         return is_origin and contacts[other][0] < 0.9 * min(1, contacts[first][0])

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import gemmi
@@ -60,10 +61,11 @@ def read_items(block: Block) -> Items:
     if block.ends_in_field:
         raise unreadable("the file ends inside a ;-delimited text. Is it cut short?")
     text = plain(block.text).encode("ascii", errors="replace").decode()
-    try:
-        return _parse(text)
-    except (ValueError, RuntimeError):
-        pass
+    with suppress(ValueError, RuntimeError):
+        items = _parse(text)
+        operations = (values[:1] for tag, values in items.items() if tag.endswith("_xyz"))
+        if not any(first[0].endswith(",") for first in operations if first):  # x, y, z unquoted
+            return items
     try:
         return _parse("\n".join(_mended(text.split("\n"))))
     except (ValueError, RuntimeError) as error:
@@ -118,7 +120,8 @@ def _mended(lines: list[str]) -> Iterator[str]:
         is_loop = bool(words[0]) and words[0][0].lower() == "loop_"
         if is_loop:
             tags += group[0].split()[1:]
-        if not any(map(_WANTED.match, tags)):
+        is_empty = is_loop and all(len(w) == 1 and w[0][0] == "_" for w in words[1:] if w)
+        if is_empty or not any(map(_WANTED.match, tags)):
             yield from [""] * len(group)
         elif not is_loop:
             yield from _mended_pair(group)
@@ -137,6 +140,9 @@ def _statements(lines: list[str]) -> Iterator[list[str]]:
         if line.startswith(";"):
             in_field, in_header = not in_field, False
         elif not in_field and start and not start.startswith("#"):
+            words = line.split(None, 2)
+            if len(words) > 1 and words[1][0] not in "_#" and start != "loop_":
+                in_header = False  # a tag with a value ends a loop that has no rows
             if group and (start == "loop_" or (start.startswith("_") and not in_header)):
                 yield group
                 group = []

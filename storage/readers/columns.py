@@ -33,6 +33,7 @@ _MISSING = frozenset(
 ) | frozenset(("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"))
 _INTEGER = re.compile(r"[-+]?[0-9]{1,15}")
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")  # a number would lose its zeros or its last digits
+_NEARLY_NUMBER = re.compile(r"[-+(<>~]?\d++[.,]\d++(?:[-)%]|\(\d+\)| ?[A-Za-z/]+)")  # 1.5 eV
 _INFINITY = re.compile(r"(?i)[-+]?inf(?:inity)?")
 _FLAGS = {"true": True, "false": False}
 
@@ -96,7 +97,7 @@ class TextColumn:
         points = {point for point, pattern in _NUMBER.items() if pattern.fullmatch(text)}
         if not points and _INFINITY.fullmatch(text):
             points = set(_NUMBER)
-        self.n_numbers += bool(points)
+        self.n_numbers += bool(points or _NEARLY_NUMBER.fullmatch(text))
         self.points &= points
         if not self.points:
             self.odd = self.odd or (place, text)
@@ -146,6 +147,6 @@ def settle_decimal_marks(columns: list[TextColumn], delimiter: str, where: str) 
         elif column.odd and column.n_numbers > column.n_values / 2:
             place, text = column.odd
             logger.warning(
-                f"{where}, {place}: '{excerpt(text)}' is no number like the others, so column"
+                f"{where}, {place}: '{excerpt(text)}' is no plain number, so column"
                 f" '{excerpt(column.name)}' stays text. Correct it, or leave it empty."
             )

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from matformer.elements import NUMBERS, SYMBOLS
 from matformer.errors import CrystalError, Reason
 
-HYDROGEN_ISOTOPES = ("D", "T")
+_HYDROGEN_ISOTOPES = ("D", "T")
 _TERM = re.compile(r"\s*(?:([(\[])|([A-Z][a-z]?|[)\]])(\d+\.?\d*|\.\d+)?)")
 _CAPITALS = re.compile(r"\b[A-Z]{2}(?![A-Za-z])")
 _ROUNDING = 0.015  # of amounts written with decimals, such as 0.33
@@ -37,7 +37,7 @@ def parse_formula(text: str) -> Formula | None:
         if term[1]:
             groups.append({})
             continue
-        symbol = "H" if term[2] in HYDROGEN_ISOTOPES else term[2]
+        symbol = "H" if term[2] in _HYDROGEN_ISOTOPES else term[2]
         if symbol in NUMBERS:
             part = {symbol: 1.0}
         elif symbol in ")]" and len(groups) > 1:

@@ -111,7 +111,9 @@ class JsonStream:
 
     def _broken(self, cause: str, at: int) -> CrystalError:
         line = self._n_lines_before + self._text.count("\n", 0, at) + 1
-        return unreadable(f"line {line}: broken JSON ({cause}). Is the file cut short?")
+        is_cut = at > len(self._text) - _LONGEST_WORD or cause.startswith("Unterminated")
+        advice = "Is the file cut short?" if is_cut else "Correct it."
+        return unreadable(f"line {line}: broken JSON ({cause}). {advice}")
 
 
 def load_json(text: str) -> Any:

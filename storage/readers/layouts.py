@@ -1,5 +1,6 @@
 """Where a table keeps its header, its structures and its ids."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from storage.readers.grids import Row
 from storage.readers.inputs import Input
 from storage.readers.text import excerpt
 from storage.readers.text_formats import is_structure_text
+
+logger = logging.getLogger(__name__)
 
 N_PROBED = 100  # rows that the layout is judged by
 UNNAMED_LABEL = "target"
@@ -61,8 +64,10 @@ def find_layout(
         structure = min(texts, key=lambda column: (_rank(names[column]), column))
     else:
         by_name = [column for column in files if _FILE_NAME.search(simple_name(names[column]))]
-        if not (by_name or file.is_named or is_id_prop(file)):
-            raise _no_structures(rows)  # results about the files beside it, most likely
+        if not (file.is_named or is_id_prop(file)):
+            # As likely results or an index as a list of what to read.
+            logger.info("%s is passed over. To use its columns, name it as the source.", file.name)
+            raise _no_structures(rows)
         # A label such as 1 may happen to name 1.cif, so a column of ids goes before the others.
         by_id = [column for column in files if names[column] == id_name]
         structure = min(by_name or by_id or files, key=lambda c: (-_n_existing(rows, c, exists), c))

@@ -11,6 +11,7 @@ from pathlib import Path
 from matformer.errors import CrystalError, MatformerError
 from storage.readers.formats import HEAD_BYTES, TABLE_KINDS, kind_by_name, kind_of
 from storage.readers.inputs import Input
+from storage.readers.layouts import is_id_prop
 from storage.readers.tables import finder_beside, named_cells
 
 _CLUTTER = re.compile(r"(?i)\.|~\$|__macosx$|__pycache__$|thumbs\.db$")
@@ -23,7 +24,7 @@ _WORKSPACE_MARK = "workspace.json"  # a workspace inside a library holds copies 
 class Listing:
     root: Path  # ids are paths from here
     paths: list[Path]
-    is_one_file: bool = False
+    are_named: bool = False  # one file, or a glob of tables: nothing is passed over
     n_skipped: int = 0
     named_by_tables: set[Path] = field(default_factory=set)
 
@@ -37,7 +38,7 @@ class Listing:
         name = path.as_posix()
         if self.root != Path():
             name = name.removeprefix(self.root.as_posix()).lstrip("/")
-        return Input(name, path, is_named=self.is_one_file)
+        return Input(name, path, is_named=self.are_named)
 
 
 def is_clutter(name: str) -> bool:
@@ -53,11 +54,10 @@ def list_source(source: str) -> Listing:
         place = getattr(error, "filename", None) or source
         raise MatformerError(f"{place} cannot be read ({cause}). Check the path.") from None
     for path in listing.paths:
-        file = Input(path.name, path, is_named=listing.is_one_file)
-        if listing.is_one_file or kind_by_name(file) in TABLE_KINDS:
+        file = Input(path.name, path, is_named=listing.are_named)
+        if listing.are_named or is_id_prop(file):
             with suppress(CrystalError):  # reading the table reports it
-                listing.named_by_tables.update(_files_named_in(file))
-    listing.named_by_tables -= {_normal(listing.paths[0])} if listing.is_one_file else set()
+                listing.named_by_tables.update(set(_files_named_in(file)) - {_normal(path)})
     return listing
 
 
@@ -68,7 +68,7 @@ def _listing(source: str) -> Listing:
     if path.is_file():
         # Every VASP run has files of these names, so only the folder tells them apart.
         is_generic = _NAME_OF_ANY_RUN.fullmatch(Input(path.name, path).plain_name)
-        return Listing(Path() if is_generic else path.parent, [path], is_one_file=True)
+        return Listing(Path() if is_generic else path.parent, [path], are_named=True)
     if path.is_dir():
         listing, matches = Listing(path, []), [path]
     elif path.exists():
@@ -83,6 +83,10 @@ def _listing(source: str) -> Listing:
                 f"{source}: no such file or folder, and nothing matches it. Check the path."
             )
         listing, matches = Listing(root, []), [root / name for name in sorted(found)]
+        kinds = (kind_by_name(Input(match.name, match)) for match in matches)
+        listing.are_named = all(kind in TABLE_KINDS for kind in kinds) and all(
+            map(Path.is_file, matches)
+        )
     seen: set[tuple[int, int]] = set()
     for match in matches:
         if match.is_dir():

@@ -1,7 +1,7 @@
 """The settings that a space group's symbol or number may stand for."""
 
 import re
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import gemmi
 
@@ -16,16 +16,17 @@ _CHOICES = {"S": "1", "Z": "2"}
 
 
 @lru_cache(maxsize=1024)
-def named_settings(hall: str, symbol: str, number: str) -> dict[str, Operations]:
-    """Each setting that fits the most exact of the three, by its name; empty if none is known."""
+def named_settings(hall: str, symbol: str, number: str, choice: str) -> dict[str, Operations]:
+    """Each setting that fits the most exact name given, by its own; empty if none is known."""
     hall, symbol = hall.strip()[:60], symbol.strip()[:60]
     groups = _by_symbol(symbol)
     if re.fullmatch(r"[0-9]{1,3}", number) and 1 <= int(number) <= 230:
         numbered = _settings_of(gemmi.find_spacegroup_by_number(int(number)))
-        if not groups and symbol and int(number) < 75:
+        if not groups and symbol and 1 < int(number) < 75:
             numbered = []  # an unknown symbol may name any of this number's many settings
         if not groups or groups[0].number != int(number):
             groups = groups + numbered
+    groups = [group for group in groups if group.ext == choice.upper()] or groups
     settings = {group.xhm(): _operations(group.operations()) for group in groups}
     if hall:
         try:
@@ -50,7 +51,9 @@ def _by_symbol(symbol: str) -> list[gemmi.SpaceGroup]:
     symbol = re.sub(r"[_(){}$~]", "", symbol)
     if not symbol.isascii() or not symbol[:1].isalpha() or "\0" in symbol:
         return []
-    group = gemmi.find_spacegroup_by_name(symbol) or _full_symbols().get(_squeezed(symbol))
+    group = gemmi.find_spacegroup_by_name(symbol) or gemmi.find_spacegroup_by_name(
+        _shortened(symbol)
+    )
     if group is None:
         return []
     settings = _settings_of(group)
@@ -70,21 +73,7 @@ def _short(group: gemmi.SpaceGroup) -> list[str]:
     return [part for part in group.hm.split() if part != "1"]
 
 
-def _squeezed(symbol: str) -> str:
-    return re.sub(r"[\s_]", "", symbol).lower()
-
-
-@cache
-def _full_symbols() -> dict[str, gemmi.SpaceGroup]:
-    """Groups by their full symbols, such as `F 4/m -3 2/m`, which gemmi does not know."""
-    import spglib
-
-    kinds = (spglib.get_spacegroup_type(hall_number) for hall_number in range(1, 531))
-    groups = {
-        _squeezed(kind.international_full): gemmi.find_spacegroup_by_ops(
-            gemmi.symops_from_hall(kind.hall_symbol)
-        )
-        for kind in reversed(list(kinds))
-        if kind
-    }
-    return {symbol: group for symbol, group in groups.items() if group}
+def _shortened(symbol: str) -> str:
+    """A full symbol such as `F 4/m -3 2/m` without the axes that its planes imply."""
+    is_cubic = re.search(r"/[a-z]\s*-?3", symbol, re.IGNORECASE)
+    return re.sub(r"[24][1-3]?/" if is_cubic else r"(?<![46])21?/", "", symbol)

@@ -6,12 +6,14 @@ from functools import lru_cache
 
 from matformer.elements import NUMBERS
 from matformer.errors import CrystalError, Reason
-from storage.readers.formulas import HYDROGEN_ISOTOPES
 from storage.readers.text import excerpt
 
 _LETTERS = re.compile(r"[A-Za-z]*")
-_WITH_HYDROGEN = re.compile(r"(?i)wat|o-?h(?![a-z])|ow|h2o|o-?d(?![a-z])-")
+_WITH_HYDROGEN = re.compile(r"(?i)wat|o-?h(?![a-z])|ow|h2o")
 _GROUP = re.compile(r"(?i)(?:h2o|nh4|oh|o-h)(?![a-z])")
+_MIXTURE = re.compile(
+    r"[(\d.]*+([A-Z][a-z]?)(?:\d*+\s*+[/,+]\s*+[\d.]*+|\d*+\.\d++\s*+)([A-Z][a-z]?)(?![a-z])"
+)
 _LAST_LABELLED = NUMBERS["Es"]  # NO1 and NH2 are nitrogen sites, not nobelium and nihonium
 # In capitals these name an atom of a molecule (H on O, C delta) as often as they name an element.
 _TWO_READINGS = frozenset({"HO", "HE", "HF", "HG", "OS", "ND", "NE", "NP", "CD", "CE", "CM", "CF"})
@@ -46,9 +48,15 @@ def site_elements(
 ) -> list[str]:
     """The element of each CIF site, from its type, else its label and the `stated` elements."""
     names = [kind or label or "" for kind, label in zip(types, labels, strict=True)]
+    for name in dict.fromkeys(names):
+        if _is_mixture(name):
+            raise CrystalError(
+                Reason.DISORDERED,
+                f"site '{excerpt(name)}' is shared by elements. Give an ordered approximant.",
+            )
     written = {_letters(name) for name in names}
     symbols = [
-        (kind and symbol_in(kind[:40])) or _from_label(name, stated, written)
+        (kind and kind != "T" and symbol_in(kind[:40])) or _from_label(name, stated, written)
         for kind, name in zip(types, names, strict=True)
     ]
     if "H" not in symbols:
@@ -60,6 +68,12 @@ def site_elements(
                     " listed. Add the hydrogen atoms.",
                 )
     return symbols
+
+
+def _is_mixture(name: str) -> bool:
+    """Whether a site is named like `Al/Si`, `Fe0.5Mg0.5` or `0.8Nb + 0.2Zr`."""
+    mixture = _MIXTURE.match(name)
+    return bool(mixture and mixture[1] != mixture[2] and {mixture[1], mixture[2]} <= NUMBERS.keys())
 
 
 def _letters(word: str) -> str:
@@ -76,8 +90,8 @@ def _from_label(label: str, stated: Collection[str], written: Collection[str]) -
     if label.upper().startswith("NH4") and "H" not in stated:
         raise unknown_element(label)
     pair, first = letters[:2].capitalize(), letters[:1].upper()
-    if first in HYDROGEN_ISOTOPES and pair not in NUMBERS and (letters == "D" or "H" in stated):
-        return "H" if first == "D" else element_of(label)
+    if first == "D" and pair not in NUMBERS and (letters == "D" or "H" in stated):
+        return "H"
     readings = [s for s in dict.fromkeys((pair, first)) if NUMBERS.get(s, 999) <= _LAST_LABELLED]
     if confirmed := [symbol for symbol in readings if symbol in stated]:
         return confirmed[0]  # should it be the wrong one of two, the formula's amounts tell

@@ -21,8 +21,8 @@ SAME_SITE = 0.1  # Å
 _LISTED_TWICE = 0.02  # Å
 _CELL_TOLERANCE = 0.02
 _TERM = re.compile(r"([-+]?)(?:(\d{1,9}(?:\.\d*)?|\.\d+)(?:/([1-9]\d{0,8}))?\*?)?([xyz]?)")
-_OBLIQUE = np.array([1.0, 2.0, 5.0])
-_HEIGHT_WINDOW = 1e-3  # above what rounding to four decimals does to a height
+_SEARCH_GRID = 500
+_CORNERS = np.indices((2, 2, 2)).reshape(3, -1).T - 0.5
 _GRID = 2**20
 _OFF_GRID = 0.381966  # keeps simple fractions away from the edges of grid cells
 
@@ -151,9 +151,9 @@ def expand(
     return images[is_first] % 1, np.nonzero(is_first)[0]
 
 
-def _grid_keys(points: Floats) -> NDArray[np.int64]:
-    cells = np.floor(points % 1 * _GRID + _OFF_GRID).astype(np.int64) % _GRID
-    return cells @ np.array([_GRID**2, _GRID, 1])
+def _grid_keys(points: Floats, grid: int = _GRID) -> NDArray[np.int64]:
+    cells = np.floor(points % 1 * grid + _OFF_GRID).astype(np.int64) % grid
+    return cells @ np.array([grid**2, grid, 1])
 
 
 def _repeated_sites(
@@ -162,17 +162,16 @@ def _repeated_sites(
     """Sites that are images of an earlier one: some files list every atom and the symmetry too."""
     if len(set(numbers.tolist())) == len(numbers):
         return []
-    # Sorted along one oblique lattice direction, a site has few images to be compared with.
-    heights = (images @ _OBLIQUE).ravel() % 1
-    order = np.argsort(heights)
-    heights = np.concatenate([heights[order] + turn for turn in (-1, 0, 1)])
-    own = sites @ _OBLIQUE % 1
-    starts, ends = np.searchsorted(heights, [own - _HEIGHT_WINDOW, own + _HEIGHT_WINDOW])
+    # The images in the up to eight cells of a fine grid that meet near each site.
+    keys = _grid_keys(images, _SEARCH_GRID).ravel()
+    order = np.argsort(keys)
+    around = _grid_keys(sites[:, None] + _CORNERS / _SEARCH_GRID, _SEARCH_GRID).ravel()
+    starts, ends = np.searchsorted(keys[order], [around, around + 1])
     counts = ends - starts
     if counts.sum() > MAX_IMAGES:
         return []  # left to the check for overlapping atoms
-    site = np.repeat(np.arange(len(sites)), counts)
-    image = order[(np.repeat(ends - counts.cumsum(), counts) + np.arange(len(site))) % len(order)]
+    site = np.repeat(np.arange(len(around)) // len(_CORNERS), counts)
+    image = order[np.repeat(ends - counts.cumsum(), counts) + np.arange(len(site))]
     other = image // images.shape[1]
     shifts = images.reshape(-1, 3)[image] - sites[site]
     is_near = np.square((shifts - np.round(shifts)) @ lattice).sum(axis=1) < _LISTED_TWICE**2

@@ -26,7 +26,10 @@ _REPAIRS: dict[int, str | None] = {
 } | {0xFEFF: None, 0x200B: None}
 _UNDECODED = re.compile("[\udc80-\udcff]")
 _TO_REPAIR = re.compile("[\udc80-\udcff\ufeff\u200b]+")
-_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212\u2013\u2018\u2019\u201c\u201d", "  --''\"\"")
+_TYPOGRAPHY: dict[int, int] = str.maketrans(
+    "\u00a0\u202f\u2212\u2013\u2018\u2019\u201c\u201d", "  --''\"\""
+)
+_TYPOGRAPHY |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)")
 _CHUNK = MIB // 4
 

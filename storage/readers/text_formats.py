@@ -24,7 +24,7 @@ FINDERS: dict[str, Callable[[Iterable[str]], Iterator[Found]]] = {
 }
 _CIF_START = re.compile(r"(?i)(?:\s|#[^\n]*+)*+(?:data_[^\n,;\t]*+\s++[_#l]|_[a-z]|loop_|global_)")
 _CIF_CELL = re.compile(r"(?im)^[ \t]*+_(?:cell[_.]length_a|atom_site[_.]fract_x)\s")
-_RES_CELL = re.compile(r"(?im)^CELL[ \t]++[\d.]++[ \t]++[\d.]")
+_RES_CELL = re.compile(r"(?im)^[ \t]*+CELL[ \t]++[\d.]++[ \t]++[\d.]")
 
 
 def text_format(head: str) -> str | None:

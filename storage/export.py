@@ -1,0 +1,98 @@
+"""The best crystals of a run as input files for DFT, with an index."""
+
+import csv
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from matformer.errors import MatformerError
+from matformer.files import write_whole
+from storage.engine import connect
+from storage.runs import Run
+from storage.table_rows import run_rows
+from storage.workspace import Workspace
+
+Format = Literal["cif", "poscar", "extxyz"]
+
+INDEX_NAME = "index.csv"
+_ENDINGS: dict[Format, str] = {"cif": ".cif", "poscar": "/POSCAR", "extxyz": ".extxyz"}
+_FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+_STRUCTURE = ("lattice", "numbers", "frac_coords")
+
+
+def export_run(workspace: Workspace, run: Run, folder: Path, n_top: int, kind: Format) -> int:
+    """Write a new folder, whole or not at all. Returns how many crystals it holds."""
+    folder = folder.expanduser().resolve()
+    if folder == Path.cwd() or (folder.exists() and (folder.is_file() or any(folder.iterdir()))):
+        raise MatformerError(f"{folder} is in use. Name a new folder with --output.")
+    n_top = min(n_top, run.n_ranked)
+    if not n_top:
+        raise MatformerError(
+            f"Run {run.run_id} ranked no crystal. Screen again with a larger --ewt-threshold, "
+            "a lower --min-ewt or a wider --where."
+        )
+    if not run.has_files(workspace, "rankings", "candidates"):
+        raise MatformerError(f"Run {run.run_id} cannot be exported. Screen again.")
+    with write_whole(folder) as partial:
+        partial.mkdir()
+        with (partial / INDEX_NAME).open("w", newline="", encoding="utf-8") as index:
+            writer = csv.writer(index, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+            for row in _top_rows(workspace, run, n_top):
+                stem = f"{row['rank']:0{len(str(n_top))}}-{_safe_name(row['id'])}"
+                name = stem + _ENDINGS[kind]
+                _write(partial / name, _atoms(*(row.pop(key) for key in _STRUCTURE)), kind)
+                if row["rank"] == 1:
+                    writer.writerow(map(_as_cell, ["file", *row]))
+                writer.writerow(map(_as_cell, [name, *row.values()]))
+    return n_top
+
+
+def _top_rows(workspace: Workspace, run: Run, n_top: int) -> Iterator[dict[str, Any]]:
+    query = f"""
+        SELECT ranked.* EXCLUDE (run_id), ranked.run_id, candidates.lattice, candidates.numbers,
+               candidates.frac_coords
+        FROM ({run_rows(workspace, run, "rankings")}) AS ranked
+        JOIN ({run_rows(workspace, run, "candidates")}) AS candidates ON ranked.id = candidates.id
+        WHERE ranked.rank <= {n_top:d}
+        ORDER BY ranked.rank
+    """
+    with connect(None) as connection:
+        result = connection.execute(query)
+        names = [column[0] for column in result.description]
+        while row := result.fetchone():
+            yield dict(zip(names, row, strict=True))
+
+
+def _atoms(lattice: list[float], numbers: list[int], frac_coords: list[float]) -> Any:
+    """Each element's atoms together, inside a right-handed cell."""
+    from ase import Atoms
+
+    cell, coords = np.reshape(lattice, (3, 3)), np.reshape(frac_coords, (-1, 3))
+    if np.linalg.det(cell) < 0:  # VASP refuses such a cell, and a CIF would mirror the crystal
+        cell, coords = -cell, -coords
+    order = np.argsort([numbers.index(number) for number in numbers], kind="stable")
+    return Atoms(np.take(numbers, order), scaled_positions=coords[order] % 1, cell=cell, pbc=True)
+
+
+def _write(path: Path, atoms: Any, kind: Format) -> None:
+    import ase.io
+
+    path.parent.mkdir(exist_ok=True)
+    if kind == "poscar":
+        ase.io.write(path, atoms, format="vasp", direct=True)
+    else:
+        ase.io.write(path, atoms, format=kind)
+
+
+def _safe_name(crystal_id: str) -> str:
+    """The rank before it keeps apart ids that come out alike."""
+    bare = re.sub(r"(?i)\.(?:m?cif|vasp|(?:ext)?xyz|json|res)\b", "", crystal_id)
+    return re.sub(r"[^A-Za-z0-9]+", "-", bare)[-60:].strip("-") or "crystal"
+
+
+def _as_cell(value: Any) -> Any:
+    """A leading apostrophe makes a spreadsheet show text, not run it."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA_START.match(value) else value
