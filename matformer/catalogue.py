@@ -20,6 +20,6 @@ def find_model(model: str | Path) -> Path:
     folder = Path(model).expanduser()
     if not folder.is_dir():
         raise MatformerError(
-            f"Unknown model '{model}'. Give a model's folder or one of: {', '.join(bundled_names())}."
+            f"Unknown model '{model}'. Give a folder or one of: {', '.join(bundled_names())}."
         )
     return folder

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from matformer.errors import MatformerError
 from matformer.graphs import Graphs
-from matformer.network.batch import split_by_edges
+from matformer.network.batch import split_evenly
 from matformer.properties import Floats, Property
 
 MIN_TRAINING_LABELS = 20
@@ -99,14 +99,14 @@ class Dataset:
     def batches(
         self, batch_size: int, seed: Sequence[int], *, by_edges: bool
     ) -> Iterator[Examples]:
-        """An epoch of training batches, of `batch_size` crystals on average. The seed decides it."""
+        """An epoch of training batches of `batch_size` crystals on average, set by the seed."""
         generator = np.random.default_rng(seed)
         for window in self._windows(generator.permutation(len(self._shards)).tolist()):
             order = generator.permutation(len(window))
             costs = window.graphs.n_edges[order] if by_edges else np.ones(len(window), np.int64)
             # Equal batches: a last one of a few crystals would upset the batch statistics.
             n_batches = max(1, round(len(window) / batch_size))
-            for rows in split_by_edges(costs, costs.sum() / n_batches):
+            for rows in split_evenly(costs, n_batches):
                 yield window.take(order[rows])
 
     def _windows(self, order: Sequence[int]) -> Iterator[Examples]:

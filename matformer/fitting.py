@@ -8,18 +8,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from matformer.checkpoint import Checkpoint, Position, read_checkpoint, write_checkpoint
 from matformer.errors import MatformerError
 from matformer.examples import Dataset
 from matformer.folder import Weights
-from matformer.hardware import fast_dtype, keep_freed_memory
+from matformer.hardware import keep_freed_memory, n_cores
 from matformer.inference import run_network
 from matformer.network.matformer import Matformer
 from matformer.optimiser import Optimiser
 from matformer.presets import Recipe
-from matformer.step import Objective, find_gradient, lessons
+from matformer.step import Gradient, Objective
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +45,7 @@ class Trainer:
         self.optimiser = Optimiser(network, recipe, self.n_crystals / recipe.batch_size)
         self.position = Position()
         self.best: Weights = {}
-        # Gradients underflow in float16, so a GPU without bfloat16 trains in float32.
-        dtype = fast_dtype(network.device)
-        self.dtype = dtype if dtype == torch.bfloat16 else torch.float32
+        self.gradient = Gradient(network, objective, n_cores())
 
     def fit(self, checkpoint: Path, run: str, on_progress: Callable[[Progress], None]) -> Weights:
         """The weights of the epoch with the lowest validation error."""
@@ -75,22 +72,23 @@ class Trainer:
 
     def _learn_epoch(self) -> Iterator[None]:
         """Yields after each step."""
-        at, recipe, device = self.position, self.recipe, self.network.device
+        at, recipe = self.position, self.recipe
         by_edges = recipe.method != "paper"
         batches = self.data.batches(recipe.batch_size, (self.seed, at.epoch), by_edges=by_edges)
         batches = islice(batches, at.batch, None)
         self.network.train()
-        for lesson in lessons(batches, self.objective, device, ahead=device.type == "cuda"):
-            find_gradient(self.network, self.objective, lesson, self.dtype)
-            self.optimiser.step((at.n_seen + len(lesson.examples) / 2) / self.n_crystals)
-            at.batch, at.n_seen = at.batch + 1, at.n_seen + len(lesson.examples)
+        for parts in self.gradient.lessons(batches):
+            size = sum(len(part.examples) for part in parts)
+            self.gradient.find(parts)
+            self.optimiser.step((at.n_seen + size / 2) / self.n_crystals)
+            at.batch, at.n_seen = at.batch + 1, at.n_seen + size
             yield
 
     def _validate(self) -> None:
         self.network.eval()
         quantity, scaling, total = self.objective.quantity, self.objective.scaling, 0.0
         for examples in self.data.read("val"):
-            values = run_network(self.network, examples.graphs, self.dtype).value
+            values = run_network(self.network, examples.graphs, self.gradient.dtype).value
             estimates = quantity.bounded(scaling.restore(values, examples.graphs))
             total += float(np.abs(estimates - quantity.to_learned(examples.labels)).sum())
         at = self.position

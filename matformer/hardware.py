@@ -85,6 +85,13 @@ def fast_dtype(device: torch.device) -> torch.dtype:
     return torch.bfloat16 if native and torch.backends.mkldnn.is_available() else torch.float32
 
 
+def training_dtype(device: torch.device) -> torch.dtype:
+    """Gradients underflow in float16, so a GPU without bfloat16 trains in float32."""
+    import torch
+
+    return torch.bfloat16 if fast_dtype(device) == torch.bfloat16 else torch.float32
+
+
 def computing_in(dtype: torch.dtype, device: torch.device) -> torch.autocast:
     """A context in which matrix products use `dtype`; sums and norms stay in float32."""
     import torch

@@ -1,6 +1,6 @@
 """Running a network over many graphs."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from matformer.domain import Domain, Reference
 from matformer.graphs import Graphs
 from matformer.hardware import computing_in, keep_freed_memory
-from matformer.network.batch import make_batch, split_by_edges
+from matformer.network.batch import make_batch, split_by_edges, split_evenly
 from matformer.network.matformer import Matformer, Output
 from matformer.scaling import LabelScaling
 
@@ -27,10 +27,6 @@ class Outputs(NamedTuple):
     features: NDArray[np.float32]
 
 
-def halves(n_crystals: int) -> Iterable[NDArray[np.int64]]:
-    return np.array_split(np.arange(n_crystals), 2)
-
-
 def _forward(network: Matformer, graphs: Graphs) -> Iterator[Output]:
     try:
         output = network(make_batch(graphs).to(network.device))
@@ -41,7 +37,7 @@ def _forward(network: Matformer, graphs: Graphs) -> Iterator[Output]:
         yield output
         return
     # Outside the handler, whose traceback would keep the failed batch's memory.
-    for rows in halves(len(graphs)):
+    for rows in split_evenly(graphs.n_edges, 2):
         yield from _forward(network, graphs.take(rows))
 
 

@@ -12,11 +12,11 @@ import torch
 from matformer.builder import build_graphs
 from matformer.card import read_card
 from matformer.checks import find_faults
-from matformer.formulas import formulas
 from matformer.crystals import Crystals, crystal_from_structure
 from matformer.errors import CrystalError, MatformerError
 from matformer.estimates import describe
 from matformer.folder import read_network, read_reference
+from matformer.formulas import formulas
 from matformer.graphs import Graphs
 from matformer.hardware import Precision, choose_device, fast_dtype
 from matformer.inference import run_network, tabulate_scores

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from matformer.hardware import training_dtype
+from matformer.muon import Muon
 from matformer.network.matformer import Matformer
 from matformer.presets import Recipe
 
@@ -34,9 +36,7 @@ class Optimiser:
         matrices = [p for p in network.layers.parameters() if p.ndim == 2]
         others = [p for p in network.parameters() if not any(p is m for m in matrices)]
         self.parts = [
-            torch.optim.Muon(
-                matrices, weight_decay=recipe.weight_decay, adjust_lr_fn="match_rms_adamw"
-            ),
+            Muon(matrices, recipe.weight_decay, training_dtype(network.device)),
             torch.optim.AdamW(others, weight_decay=0.0, fused=True),
         ]
 

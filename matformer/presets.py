@@ -41,36 +41,28 @@ class Preset:
         )
 
 
+def _residual(width: int, n_layers: int, edge_width: int) -> NetworkShape:
+    # Edges outnumber nodes ten to one, so narrow edges and wide atoms give the most for the time.
+    return NetworkShape(
+        design="residual",
+        width=width,
+        n_layers=n_layers,
+        n_heads=1,
+        head_width=edge_width,
+        edge_width=edge_width,
+        n_gaussians=48,
+    )
+
+
 PRESETS: dict[str, Preset] = {
     "default": Preset(
         GraphSettings(angles=True),
-        NetworkShape(
-            n_layers=4,
-            n_heads=1,
-            head_width=64,
-            edge_width=64,
-            n_gaussians=48,
-            inputs="rich",
-            update="residual",
-            hidden=128,
-            readout="atoms",
-        ),
-        Recipe("muon", epochs=60, batch_size=128, rate=3e-3, weight_decay=0.05),
+        _residual(width=128, n_layers=5, edge_width=48),
+        Recipe("muon", epochs=60, batch_size=192, rate=3e-3, weight_decay=0.1),
     ),
     "compact": Preset(
         GraphSettings(angles=True),
-        NetworkShape(
-            width=64,
-            n_layers=2,
-            n_heads=1,
-            head_width=32,
-            edge_width=32,
-            n_gaussians=48,
-            inputs="rich",
-            update="residual",
-            hidden=64,
-            readout="atoms",
-        ),
+        _residual(width=64, n_layers=2, edge_width=32),
         Recipe("muon", epochs=15, batch_size=128, rate=5e-3, weight_decay=0.02),
     ),
     "paper": Preset(

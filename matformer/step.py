@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -11,13 +11,16 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from matformer.examples import Examples
-from matformer.hardware import computing_in
-from matformer.inference import halves
-from matformer.network.batch import Batch, make_batch, to_device
+from matformer.hardware import computing_in, training_dtype, use_threads
+from matformer.network.batch import Batch, make_batch, split_evenly, to_device
 from matformer.network.matformer import Matformer, Output
 from matformer.properties import Property
 from matformer.scaling import LabelScaling
 
+T = TypeVar("T")
+
+MAX_PARTS = 4  # more threads would queue for the GIL
+MIN_PART_SIZE = 24  # crystals
 SMALLEST_ERROR = 2e-3  # of the labels' spread; the error head need not tell smaller ones apart
 
 
@@ -55,40 +58,62 @@ class Objective:
         return (fit.sum() + guess) / self.batch_size
 
 
-def lessons(
-    batches: Iterator[Examples], objective: Objective, device: torch.device, *, ahead: bool
-) -> Iterator[Lesson]:
-    """With `ahead`, a thread prepares, pins and sends each batch while the last is being learned."""
-    prepared = (objective.prepare(examples, device) for examples in batches)
-    if not ahead:
-        yield from prepared
-        return
+def read_ahead(items: Iterator[T]) -> Iterator[T]:
     with ThreadPoolExecutor(1) as thread:
-        coming = thread.submit(next, prepared, None)
-        while (lesson := coming.result()) is not None:
-            coming = thread.submit(next, prepared, None)
-            yield lesson
+        coming = thread.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = thread.submit(next, items, None)
+            yield item
 
 
-def find_gradient(
-    network: Matformer, objective: Objective, lesson: Lesson, dtype: torch.dtype
-) -> None:
-    """Set each parameter's gradient. A batch that does not fit in memory is taken in parts."""
-    parts = [lesson]
-    while True:
-        network.zero_grad()
-        try:
-            for part in parts:
-                with computing_in(dtype, network.device):
-                    output = network(part.batch)
-                objective.loss(output, part).backward()
-            return
-        except torch.OutOfMemoryError:
-            if len(parts) == len(lesson.examples):
-                raise
-        parts = [
-            objective.prepare(part.examples.take(rows), network.device)
-            for part in parts
-            for rows in halves(len(part.examples))
-            if len(rows)
-        ]
+class Gradient:
+    """Finds the gradient of a batch, on all cores.
+
+    Operations on a few hundred atoms are too small to share out one by one, so threads each take
+    a part of the batch. A network with batch statistics must see it whole.
+    """
+
+    def __init__(self, network: Matformer, objective: Objective, n_cores: int) -> None:
+        self._network, self._objective = network, objective
+        self._parameters = list(network.parameters())
+        self.dtype = training_dtype(network.device)
+        divisible = network.device.type == "cpu" and network.shape.design != "paper"
+        most = min(n_cores, MAX_PARTS, objective.batch_size // MIN_PART_SIZE)
+        self.n_parts = max(1, most) if divisible else 1
+        self._threads = ThreadPoolExecutor(
+            self.n_parts, initializer=use_threads, initargs=(n_cores // self.n_parts,)
+        )
+
+    def lessons(self, batches: Iterator[Examples]) -> Iterator[list[Lesson]]:
+        """Each batch in its parts. For a GPU, the next is prepared, pinned and sent meanwhile."""
+        prepared = (self._prepare(examples, self.n_parts) for examples in batches)
+        return prepared if self._network.device.type == "cpu" else read_ahead(prepared)
+
+    def find(self, parts: list[Lesson]) -> None:
+        """Set each parameter's gradient. A part that does not fit in memory is split."""
+        while True:
+            try:
+                each = (self._threads.map if self.n_parts > 1 else map)(self._of_part, parts)
+                total = next(each)
+                for gradients in each:
+                    torch._foreach_add_(total, gradients)
+                break
+            except torch.OutOfMemoryError:
+                if all(len(part.examples) == 1 for part in parts):
+                    raise
+            parts = [half for part in parts for half in self._prepare(part.examples, 2)]
+        for parameter, gradient in zip(self._parameters, total, strict=True):
+            parameter.grad = gradient.contiguous()
+
+    def _prepare(self, examples: Examples, n_parts: int) -> list[Lesson]:
+        pieces = [examples]
+        if n_parts > 1:
+            pieces = [
+                examples.take(rows) for rows in split_evenly(examples.graphs.n_edges, n_parts)
+            ]
+        return [self._objective.prepare(piece, self._network.device) for piece in pieces]
+
+    def _of_part(self, part: Lesson) -> tuple[Tensor, ...]:
+        with computing_in(self.dtype, self._network.device):
+            output = self._network(part.batch)
+        return torch.autograd.grad(self._objective.loss(output, part), self._parameters)

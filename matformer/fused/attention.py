@@ -51,12 +51,8 @@ class _Gather(torch.autograd.Function):
         return None, *grads, None, None
 
 
-def _affine(norm: torch.nn.LayerNorm, before: torch.nn.Linear) -> Tensor:
-    return torch.stack([norm.weight, norm.bias, before.bias])
-
-
 class FusedAttention(AttentionWeights):
-    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> Tensor:
+    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         heads, d = self.n_heads, self.head_width
         # U (v_i | v_j | e') is a sum of three products. Two are per node, and the third joins E.
         u_receiver, u_sender, u_edge = self.U.weight.split(d, dim=1)
@@ -67,6 +63,8 @@ class FusedAttention(AttentionWeights):
             to_edge = torch.cat([to_edge, u_edge @ to_edge], dim=1).flatten(0, 1)
         edges = linear(e, to_edge).view(-1, heads, 4 * d)
 
-        gated = _Gate.apply(nodes, mixed, edges, _affine(self.gate_norm, self.U), batch.ends)
-        messages, affine = linear(gated, self.M.weight), _affine(self.message_norm, self.M)
-        return _Gather.apply(len(f), messages, affine, batch.ends, batch.count).flatten(1)
+        affine = torch.stack([self.gate_norm.weight, self.gate_norm.bias, self.U.bias])
+        sent = self.M(_Gate.apply(nodes, mixed, edges, affine, batch.ends))
+        affine = torch.stack([self.message_norm.weight, self.message_norm.bias])
+        m = _Gather.apply(len(f), sent, affine, batch.ends, batch.count)
+        return m.flatten(1), sent.flatten(1)

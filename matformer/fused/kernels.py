@@ -6,7 +6,7 @@ With d the width of a head, the arrays are:
     mixed   (n_nodes, n_heads, 6d)   U's share of v as the receiver | as the sender
     edges   (n_edges, n_heads, 4d)   e' | U's share of e'
     gated   (n_edges, n_heads, 3d)   m_ij
-    affine  (3, 3d) or (3, d)        the LayerNorm's weight and bias, and the bias of U or M
+    affine  (3, 3d) or (2, d)        a LayerNorm's weight and bias; for the gate, U's bias too
 
 Arrays over edges are float32 or bfloat16; all sums are float32.
 """
@@ -128,10 +128,10 @@ def gate_backward(
 
 
 @kernel
-def _read_message(row: Array, messages: Array, affine: Array, e: int) -> Any:
+def _read_message(row: Array, messages: Array, e: int) -> Any:
     d = len(row)
     for c in range(0, d, LANES):
-        store(row, c, load(messages, d * e + c) + load(affine, 2 * d + c))
+        store(row, c, load(messages, d * e + c))
     return _normalise(row, EPSILON)
 
 
@@ -142,7 +142,7 @@ def gather(messages: Array, affine: Array, ends: Array, count: Array, sums: Arra
     row = np.empty(d, np.float32)
     for edge in range(len(messages)):
         for head in range(n_heads):
-            _read_message(row, messages, affine, edge * n_heads + head)
+            _read_message(row, messages, edge * n_heads + head)
             i, times = ends[1, edge] * n_heads + head, spread(count[edge])
             for c in range(0, d, LANES):
                 message = load(row, c) * load(affine, c) + load(affine, d + c)
@@ -164,7 +164,7 @@ def gather_backward(
     for edge in range(len(messages)):
         for head in range(n_heads):
             e, i = edge * n_heads + head, ends[1, edge] * n_heads + head
-            scale, times = _read_message(row, messages, affine, e), spread(count[edge])
+            scale, times = _read_message(row, messages, e), spread(count[edge])
             for c in range(0, d, LANES):
                 grad = times * load(d_sums, d * i + c)
                 add_to(d_affine, c, grad * load(row, c))
@@ -172,5 +172,4 @@ def gather_backward(
                 store(d_row, c, grad * load(affine, c))
             _normalise_backward(row, d_row, scale)
             for c in range(0, d, LANES):
-                add_to(d_affine, 2 * d + c, load(d_row, c))
                 store(d_messages, d * e + c, load(d_row, c))

@@ -21,26 +21,23 @@ from matformer.network.weights import AttentionWeights
 
 
 class Attention(AttentionWeights, MessagePassing):
-    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> Tensor:
-        """f (n_nodes, width), e (n_edges, edge_width) -> m (n_nodes, n_heads * d)."""
+    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """f (n_nodes, width), e (n_edges, edge_width) -> m_i and M m_ij, with the heads joined."""
         heads, d = self.n_heads, self.head_width
         q, k, v = self.QKV(f).view(-1, heads, 3, d).permute(2, 1, 0, 3)  # (1) (heads, n_nodes, d)
         e = self.E(e).view(-1, heads, d).transpose(0, 1)  # (1) (heads, n_edges, d)
-        m = self.propagate(batch.ends, q=q, k=k, v=v, e=e, count=batch.count)  # (4) the sum
-        return m.transpose(0, 1).flatten(1)
+        sent = self.M(self.edge_updater(batch.ends, q=q, k=k, v=v, e=e))
+        m = self.propagate(batch.ends, sent=sent, count=batch.count, size=(len(f), len(f)))
+        return m.transpose(0, 1).flatten(1), sent.transpose(0, 1).flatten(1)
 
-    def message(
-        self,
-        q_i: Tensor,
-        k_i: Tensor,
-        k_j: Tensor,
-        v_i: Tensor,
-        v_j: Tensor,
-        e: Tensor,
-        count: Tensor,
+    def edge_update(
+        self, q_i: Tensor, k_i: Tensor, k_j: Tensor, v_i: Tensor, v_j: Tensor, e: Tensor
     ) -> Tensor:
-        """All (heads, n_edges, d), but `count` (n_edges,): the equal edges that each stands for."""
+        """Each (heads, n_edges, d) -> m_ij (heads, n_edges, 3d)."""
         query, key = torch.cat([q_i, q_i, q_i], -1), torch.cat([k_i, k_j, e], -1)
         alpha = query * key / math.sqrt(3 * self.head_width)  # (2)
-        m_ij = torch.sigmoid(self.gate_norm(alpha)) * self.U(torch.cat([v_i, v_j, e], -1))  # (3)
-        return count[:, None] * self.message_norm(self.M(m_ij).float())  # (4)
+        return torch.sigmoid(self.gate_norm(alpha)) * self.U(torch.cat([v_i, v_j, e], -1))  # (3)
+
+    def message(self, sent: Tensor, count: Tensor) -> Tensor:
+        """The terms of (4), which `propagate` sums. A folded edge stands for `count` equal ones."""
+        return count[:, None] * self.message_norm(sent.float())

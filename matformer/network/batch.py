@@ -69,6 +69,11 @@ def make_batch(graphs: Graphs, *, pad: bool = True) -> Batch:
 
 
 def split_by_edges(n_edges: NDArray[np.int64], budget: float) -> list[NDArray[np.int64]]:
-    """Runs of consecutive crystals with about `budget` edges each; a larger crystal ends its run."""
-    cuts = np.flatnonzero(np.diff((np.cumsum(n_edges) - n_edges) // budget)) + 1
+    """Runs of consecutive crystals with about `budget` edges each, placed by their middles."""
+    cuts = np.flatnonzero(np.diff((np.cumsum(n_edges) - n_edges / 2) // budget)) + 1
     return np.split(np.arange(len(n_edges)), cuts) if len(n_edges) else []
+
+
+def split_evenly(n_edges: NDArray[np.int64], n_parts: int) -> list[NDArray[np.int64]]:
+    """At most `n_parts` runs; two or more crystals always give two or more."""
+    return split_by_edges(n_edges, n_edges.sum() / n_parts)

@@ -17,6 +17,14 @@ def _gaussians(x: Tensor, stop: float, n: int, gamma: float) -> Tensor:
     return offsets.square_().mul_(-gamma).clamp_(min=-30).exp_()
 
 
+def bond_weight(distance: Tensor) -> Tensor:
+    """How much an edge counts in the sum of messages: about as r⁻³, and 1 at 2.9 Å.
+
+    The LayerNorm before that sum gives every message one size, however long its edge.
+    """
+    return 0.03 + 1.6 / ((distance / 2.5) ** 3 + 0.1)
+
+
 class PaperInputs(nn.Module):
     """An atom is its element's one-hot features; an edge is Gaussians of its length."""
 
@@ -50,6 +58,7 @@ class RichInputs(nn.Module):
         self.atom = nn.Linear(N_FEATURES, shape.width)
         # Some elements share all their one-hot features; one never seen keeps to those alone.
         self.own = nn.Parameter(torch.zeros(MAX_NUMBER + 1, shape.width))
+        self.pair = nn.Linear(shape.width, 2 * shape.edge_width)
         self.site = nn.Linear(N_SITE, shape.width, bias=False)
         self.radial = nn.Linear(shape.n_gaussians + N_ANGLES + 4, shape.edge_width)
 
@@ -63,4 +72,9 @@ class RichInputs(nn.Module):
         radial = _gaussians(2.7 / (r + 2), 1.0, n, 0.5 * (n - 1) ** 2)
         nearness = (batch.sites[:, N_ANGLES].exp()[batch.ends] / r).T  # (n_edges, 2), at most 1
         edge = torch.cat([radial, 2 * batch.angles, nearness**2, nearness**8], dim=1)
-        return f, nn.functional.silu(self.radial(edge))
+        e = nn.functional.silu(self.radial(edge))
+        # One length means different things between different elements.
+        as_sender, as_receiver = self.pair(f).float().chunk(2, dim=1)
+        pair = (1 + as_sender).index_select(0, batch.ends[0])
+        pair = pair + as_receiver.contiguous().index_select(0, batch.ends[1])
+        return f, e * pair.to(e.dtype)

@@ -8,6 +8,8 @@ from matformer.network.batch import Batch
 from matformer.network.shape import NetworkShape
 from matformer.network.weights import AttentionWeights
 
+USUAL_DEGREE = 16
+
 
 class WeightedBatchNorm(nn.Module):
     """BatchNorm over atoms, where a node counts as often as the atoms that it stands for."""
@@ -45,33 +47,36 @@ class PaperLayer(nn.Module):
         self.norm = WeightedBatchNorm(shape.width)
         self.F = nn.Linear(shape.width, shape.width)
 
-    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> Tensor:
-        m = self.join(self.attention(f, e, batch)).float()
-        return self.F(f) + silu(self.norm(m, batch.multiplicity))
+    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        m, _ = self.attention(f, e, batch)
+        return self.F(f) + silu(self.norm(self.join(m).float(), batch.multiplicity)), e
 
 
 class ResidualLayer(nn.Module):
+    """The same attention in a transformer's block, with edges that remember their messages.
+
+    f_i  ← f_i + J m_i, where the attention reads LayerNorm(f)
+    e_ij ← e_ij + M m_ij
+    x_i  = LayerNorm(f_i) + C (the mean of that over the crystal)
+    f_i  ← f_i + D (SiLU(A x_i) ∘ B x_i)
+
+    The mean lets charge balance, which is a fact of the whole cell, reach every atom at once.
+    """
+
     def __init__(self, shape: NetworkShape, attention: AttentionWeights) -> None:
         super().__init__()
-        self.shape = shape
+        width = shape.width
         self.attention = attention
-        self.before = nn.LayerNorm(shape.width)
-        self.join = nn.Linear(shape.n_heads * shape.head_width, shape.width)
-        self.bn = WeightedBatchNorm(shape.width) if shape.update == "bn" else None
-        if shape.hidden:
-            self.between = nn.LayerNorm(shape.width)
-            self.up = nn.Linear(shape.width, 2 * shape.hidden)
-            self.down = nn.Linear(shape.hidden, shape.width)
-        if shape.context:
-            self.context = nn.Linear(shape.width, shape.width, bias=False)
+        self.before, self.between = nn.LayerNorm(width), nn.LayerNorm(width)
+        self.J = nn.Linear(shape.n_heads * shape.head_width, width)
+        self.C = nn.Linear(width, width, bias=False)
+        self.AB = nn.Linear(width, 2 * width)
+        self.D = nn.Linear(width, width)
 
-    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> Tensor:
-        m = self.join(self.attention(self.before(f), e, batch) / 16)
-        f = f + (m if self.bn is None else silu(self.bn(m.float(), batch.multiplicity)))
-        if not self.shape.hidden:
-            return f
+    def forward(self, f: Tensor, e: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        m, sent = self.attention(self.before(f), e, batch)
+        f = f + self.J(m / USUAL_DEGREE)
         x = self.between(f)
-        if self.shape.context:
-            x = x + self.context(batch.mean(x)[batch.crystal])
-        gate, value = self.up(x).chunk(2, dim=1)
-        return f + self.down(silu(gate) * value)
+        x = x + self.C(batch.mean(x).index_select(0, batch.crystal))
+        gate, value = self.AB(x).chunk(2, dim=1)
+        return f + self.D(silu(gate) * value), e + sent

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from matformer.network.batch import Batch
-from matformer.network.inputs import PaperInputs, RichInputs
+from matformer.network.inputs import PaperInputs, RichInputs, bond_weight
 from matformer.network.layer import PaperLayer, ResidualLayer
 from matformer.network.shape import NetworkShape
 from matformer.network.weights import AttentionWeights
@@ -30,13 +30,12 @@ class Matformer(nn.Module):
             from matformer.fused.attention import FusedAttention as attention
         else:
             from matformer.network.attention import Attention as attention
-        layer = PaperLayer if shape.update == "paper" else ResidualLayer
+        is_paper = shape.design == "paper"
+        layer = PaperLayer if is_paper else ResidualLayer
         self.shape, width = shape, shape.width
-        self.inputs = PaperInputs(shape) if shape.inputs == "paper" else RichInputs(shape)
+        self.inputs = PaperInputs(shape) if is_paper else RichInputs(shape)
         self.layers = nn.ModuleList(layer(shape, attention(shape)) for _ in range(shape.n_layers))
-        self.atoms = (
-            nn.Sequential(nn.Linear(width, width), nn.SiLU()) if shape.readout == "atoms" else None
-        )
+        self.atoms = None if is_paper else nn.Sequential(nn.Linear(width, width), nn.SiLU())
         self.readout = nn.Sequential(nn.Linear(width, width), nn.SiLU(), nn.Linear(width, 1))
         self.error_head = nn.Sequential(
             nn.LayerNorm(2 * width),
@@ -51,8 +50,10 @@ class Matformer(nn.Module):
 
     def forward(self, batch: Batch) -> Output:
         f, e = self.inputs(batch)
+        if self.shape.design == "residual":
+            batch = batch._replace(count=batch.count * bond_weight(batch.distance))
         for layer in self.layers:
-            f = layer(f, e, batch)
+            f, e = layer(f, e, batch)
         with torch.autocast(f.device.type, enabled=False):
             if self.atoms is not None:
                 f = f + self.atoms(f)

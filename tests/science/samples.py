@@ -98,3 +98,14 @@ def crystals(draw):
     made = crystal(lattice, [draw(st.sampled_from([8, 26, 3])) for _ in sites], sites)
     assume(not find_faults(Crystals.stack([made])))
     return made
+
+
+def limit_memory(network, n_crystals):
+    """Make the network fail on larger batches, as a full GPU would."""
+    import torch
+
+    def check(_, inputs):
+        if inputs[0].n_crystals > n_crystals:
+            raise torch.OutOfMemoryError
+
+    return network.register_forward_pre_hook(check)

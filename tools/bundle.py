@@ -1,0 +1,83 @@
+"""Train a bundled model: `python -m tools.bundle NAME`. Run it again to resume."""
+
+import logging
+import shutil
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+import pyarrow.parquet as pq
+import typer
+import xxhash
+
+from matformer.builder import build_graphs
+from matformer.card import TrainingSource
+from matformer.catalogue import BUNDLED, find_model
+from matformer.crystals import Crystals
+from matformer.examples import Examples
+from matformer.presets import PRESETS
+from matformer.properties import column_values, property_of
+from matformer.request import TrainingRequest
+from matformer.training import Progress, train_model
+from storage.progress import ProgressBar
+from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
+
+SOURCES = {
+    "jarvis_2021": TrainingSource(
+        name="jarvis-2021", energy_scale="jarvis-optb88vdw", credit=JARVIS_CREDIT
+    ),
+    "mp_2018": TrainingSource(name="mp-2018", energy_scale="mp-2018", credit=MP_CREDIT),
+    "mp_elastic": TrainingSource(name="matbench-elastic", credit=MP_CREDIT),
+}
+
+
+class Plan(NamedTuple):
+    file: str
+    column: str
+    epochs: int
+    init: str | None = None
+    split_column: str = "split"
+
+
+PLANS = {
+    "jarvis-formation-energy": Plan("jarvis_2021", "formation_energy_peratom", 90),
+}
+
+
+def bundle(
+    name: Annotated[str, typer.Argument(help=f"One of: {', '.join(PLANS)}.")],
+    data: Annotated[Path, typer.Option(help="The reference sets.")] = Path("../shared/data"),
+    work: Annotated[Path, typer.Option(help="For checkpoints.")] = Path("workspace/bundle"),
+) -> None:
+    if name not in PLANS:
+        raise typer.BadParameter(f"choose one of: {', '.join(PLANS)}")
+    plan = PLANS[name]
+    path = data / f"{plan.file}.parquet"
+    table = pq.read_table(path)
+    examples = Examples(
+        build_graphs(Crystals.from_arrow(table), PRESETS["default"].graph),
+        column_values(plan.column, table[plan.column].to_numpy()),
+        table[plan.split_column].to_numpy(),
+    )
+    data_hash = xxhash.xxh3_128_hexdigest(path.read_bytes())
+    request = TrainingRequest(
+        name=name,
+        property=property_of(plan.column),
+        source=SOURCES[plan.file].model_copy(update={"data_hash": data_hash}),
+        epochs=plan.epochs,
+        init=find_model(plan.init) if plan.init else None,
+    )
+    trained = work / name / "model"
+    shutil.rmtree(trained, ignore_errors=True)
+    with ProgressBar(f"Training {name}") as bar:
+
+        def show(at: Progress) -> None:
+            bar.move_to(at.step, at.n_steps, f"epoch {at.epoch}, validation MAE {at.val_mae}")
+
+        card = train_model([lambda: examples], request, trained, work / name / "checkpoint", show)
+    shutil.copytree(trained, BUNDLED / name, dirs_exist_ok=True)
+    print(f"{card.model_id}: validation MAE {card.metrics['val'].mae:.4f}")
+
+
+if __name__ == "__main__":
+    logging.basicConfig(level=logging.INFO, format="%(message)s")
+    typer.run(bundle)
