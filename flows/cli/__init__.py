@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from flows.cli import evaluate, fetch, models, predict, prune, publish, screen, sql, train
+from flows.cli import evaluate, export, fetch, models, predict, prune, publish, screen, sql, train
 from flows.messages import cause_of, tell, to_standard_error
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ for command in (
     screen.screen,
     predict.predict,
     sql.sql,
+    export.export,
     fetch.fetch,
     train.train,
     evaluate.evaluate,

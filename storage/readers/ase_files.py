@@ -42,7 +42,7 @@ def _database(path: Path) -> Iterator[Found]:
 def _trajectory(path: Path) -> Iterator[Found]:
     from ase.io.trajectory import TrajectoryReader
 
-    with TrajectoryReader(str(path)) as frames:
+    with path.open("rb") as stream, TrajectoryReader(stream) as frames:
         for index in range(len(frames)):  # iteration would take a damaged frame for the end
             atoms = frames[index]
             results = atoms.calc.results if atoms.calc else {}

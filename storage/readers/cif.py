@@ -158,17 +158,18 @@ def _check_density(crystal: Crystal, items: Items) -> None:
 
 
 def _check_multiplicities(stated: np.ndarray, origins: np.ndarray, order: int) -> None:
+    if (stated == 1).all():  # true in P1, and otherwise a stand-in
+        return
     made = np.bincount(origins, minlength=len(stated))
     values, counts = np.unique(stated, return_counts=True)
     is_explained = (
         (stated == made)[made > 0].all()
-        or (stated == 1).all()  # a stand-in
         or (stated * made == order).all()  # SHELX writes the order of the site's symmetry here
         or (order == 1 and (counts % values == 0).all())  # left from before an expansion to P1
     )
     if not is_explained:
         raise _lacks_atoms(
-            f"the symmetry makes {len(origins)} atoms, but the multiplicities state {stated.sum():g}"
+            f"the symmetry makes {len(origins)} atoms, but multiplicities state {stated.sum():g}"
         )
 
 

@@ -11,7 +11,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -100,6 +100,18 @@ class Input:
                 unpacked = stack.enter_context(decompress(stream))
                 stream = io.BufferedReader(_Metered(unpacked, allowance))
             yield stream, depth
+
+    def check_unpacked_size(self) -> None:
+        """Unpacking is far quicker than parsing, so a bomb is best found before that starts."""
+        allowance = replace(self.limit())
+        try:
+            with self.open(allowance) as (stream, depth):
+                while depth > self.depth and stream.read(MIB):
+                    pass
+        except CrystalError:
+            if allowance.is_spent:  # damage is reported later, after the crystals before it
+                self.limit().n_unpacked = allowance.n_unpacked
+                raise
 
     def text(self, on_legacy: Callable[[], None] | None = None) -> Iterator[str]:
         encoding = encoding_of(self.start(400))

@@ -86,6 +86,8 @@ def _text_parts(file: Input, kind: str, chunks: Iterator[str]) -> Iterator[Part]
 
 
 def _split(file: Input, kind: str, batch_size: int) -> Iterable[Job]:
+    if kind in (*TEXT_KINDS, "csv"):
+        file.check_unpacked_size()
     if kind in TEXT_KINDS:
         return _text_parts(file, kind, file.text())
     if kind in ("db", "traj"):

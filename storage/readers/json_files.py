@@ -10,7 +10,7 @@ from storage.readers.columns import find_id
 from storage.readers.documents import Document, find_structure, is_structure, parse_document
 from storage.readers.found import Found, NoStructures, settled
 from storage.readers.json_stream import JsonStream, ValueTooLong, load_json
-from storage.readers.limits import MAX_COLUMNS
+from storage.readers.limits import MAX_COLUMNS, structure_too_large
 from storage.readers.text_formats import parse_text
 
 Entry = tuple[str | None, Any]  # the key that a document is filed under, and the document
@@ -61,9 +61,10 @@ def _entries(stream: JsonStream) -> Iterator[Entry]:
         try:
             document = stream.try_value()
         except ValueTooLong:
-            if start != "{":
-                stream.value()
-            yield from _members(stream.members())
+            entries = _members(stream.members()) if start == "{" else iter(())
+            if (first := next(entries, None)) is None:  # no collection, but one huge value
+                raise structure_too_large() from None
+            yield from chain([first], entries)
         else:
             yield from _unfold(document)
 

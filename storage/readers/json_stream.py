@@ -3,14 +3,16 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 from matformer.errors import CrystalError, Reason
 from storage.readers.found import unreadable
-from storage.readers.limits import MAX_STRUCTURE_BYTES, structure_too_large
+from storage.readers.limits import MAX_JSON_CONTAINERS, MAX_STRUCTURE_BYTES, structure_too_large
 
 _DECODER = json.JSONDecoder()
 _CONTENT = re.compile(r"\S")
+_MOST_SKIPPED = 100_000  # items of a list that the caller has no use for
 _LONGEST_WORD = 32  # an error or a number this near the buffer's end may only need more text
 
 
@@ -72,8 +74,8 @@ class JsonStream:
             if self.peek() == "[":
                 items = self.items()
                 yield key, items
-                for _ in items:
-                    pass
+                if sum(1 for _ in islice(items, _MOST_SKIPPED)) == _MOST_SKIPPED:
+                    raise structure_too_large()
             else:
                 yield key, self.value()
 
@@ -91,7 +93,7 @@ class JsonStream:
         self._at += 1
 
     def _extend(self) -> bool:
-        if len(self._text) - self._at > MAX_STRUCTURE_BYTES:
+        if _is_too_long(self._text, self._at):
             raise ValueTooLong
         return self._read_more()
 
@@ -116,7 +118,14 @@ class JsonStream:
         return unreadable(f"line {line}: broken JSON ({cause}). {advice}")
 
 
+def _is_too_long(text: str, start: int) -> bool:
+    n_containers = text.count("{", start) + text.count("[", start)
+    return len(text) - start > MAX_STRUCTURE_BYTES or n_containers > MAX_JSON_CONTAINERS
+
+
 def load_json(text: str) -> Any:
+    if _is_too_long(text, 0):
+        raise structure_too_large()
     try:
         return json.loads(text)
     except json.JSONDecodeError as error:

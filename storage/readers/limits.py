@@ -5,6 +5,7 @@ from matformer.errors import CrystalError, Reason
 MIB = 2**20
 MAX_STRUCTURE_BYTES = 32 * MIB  # the text of one structure, line or JSON value
 MAX_STRUCTURE_LINES = 500_000
+MAX_JSON_CONTAINERS = 1_000_000  # lists and objects in one value; each takes 60 bytes of memory
 MAX_OPERATIONS = 2048  # a space group has up to 192; a magnetic supercell has more
 MAX_IMAGES = 4_000_000  # listed sites × symmetry operations
 MAX_NESTING = 4  # archives and compression inside each other; `.tar.gz` counts as two

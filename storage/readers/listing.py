@@ -134,6 +134,8 @@ def _walk(top: Path, listing: Listing, seen: set[tuple[int, int]]) -> None:
 
 def _files_named_in(file: Input) -> Iterator[Path]:
     kind = kind_of(file, file.start(HEAD_BYTES))
+    if kind == "csv":
+        file.check_unpacked_size()
     find = finder_beside(file)
     if kind == "parquet":
         from storage.readers.parquet import parquet_named_cells

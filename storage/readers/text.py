@@ -153,5 +153,7 @@ def check_last_number(coordinates: Sequence[str]) -> None:
 def excerpt(text: object, length: int = 60) -> str:
     """A user's text, fit for a one-line message."""
     whole = str(text)
-    shown = "".join(c if c.isprintable() else " " for c in whole[:length])
+    shown = whole[:length]
+    if not shown.isprintable():
+        shown = "".join(c if c.isprintable() else " " for c in shown)
     return shown + "…" if len(whole) > length else shown

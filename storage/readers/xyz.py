@@ -12,7 +12,7 @@ from matformer.elements import MAX_NUMBER, SYMBOLS
 from matformer.errors import CrystalError, Reason
 from storage.readers.columns import find_id, typed_value
 from storage.readers.found import Found, unreadable
-from storage.readers.limits import MAX_STRUCTURE_BYTES, structure_too_large, too_large
+from storage.readers.limits import MAX_STRUCTURE_BYTES, MIB, structure_too_large, too_large
 from storage.readers.species import element_of
 from storage.readers.text import Line, Lines, check_last_number, excerpt, floats_of
 
@@ -64,6 +64,8 @@ def find_in_xyz(lines: Iterable[str]) -> Iterator[Found]:
 
 
 def _info(comment: str) -> dict[str, str]:
+    if len(comment) > 4 * MIB:
+        raise too_large("a comment line takes over 4 MiB", "Remove the values on it.")
     info = {}
     for key, value in _PAIR.findall(comment):
         if value[:1] in ('"', "'", "{"):

@@ -223,5 +223,5 @@ def test_files_that_ase_writes(tmp_path, name):
     outcome.assert_cesium_chloride(2)
     assert outcome.column("gap") == [1.5, 1.5]
     whole = (tmp_path / name).read_bytes()
-    (tmp_path / name).write_bytes(whole[: len(whole) // 2])
+    (tmp_path / name).write_bytes(whole[: len(whole) // 2 + 30])
     assert read(tmp_path / name).reasons == ["unreadable"]

@@ -135,9 +135,14 @@ def test_limit_on_nesting(read_file, pack):
     ],
     ids=lambda value: str(value)[:12],
 )
-def test_a_gigabyte_in_one_structure_is_refused(read_file, name, start, filler):
-    bomb = gzip.compress(start) + gzip.compress(filler * (MIB // len(filler))) * 1024
-    read_file(name, bomb).assert_rejected("too_large")
+def test_limit_on_one_structure(read_file, name, start, filler):
+    bomb = gzip.compress(start) + gzip.compress(filler * (MIB // len(filler))) * 40
+    read_file(name, bomb).assert_rejected("too_large", "one structure")
+
+
+def test_a_gigabyte_of_small_entries_is_refused_before_any_is_parsed(read_file):
+    bomb = gzip.compress(XYZ.encode()) + gzip.compress(b"1\n" * MIB) * 512
+    read_file("a.xyz.gz", bomb).assert_rejected("too_large", "unpacks")
 
 
 @pytest.mark.parametrize("pack", [zipped, tarred])
