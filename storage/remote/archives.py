@@ -1,9 +1,7 @@
 """The records in a figshare file: a zipped JSON array, or a pickled list."""
 
 import io
-import json
 import pickle
-import re
 import struct
 import zipfile
 import zlib
@@ -12,12 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from matformer.errors import MatformerError
+from matformer.errors import CrystalError, MatformerError
+from storage.readers.json_stream import JsonStream
 from storage.remote.datasets import File
 
 CHUNK = 1 << 20
-MAX_RECORD = 64 << 20  # characters; past this the text is broken, not a long record
-_SPACE = re.compile(r"\s*")
 
 
 class DamagedFile(MatformerError):
@@ -40,7 +37,8 @@ def read_records(path: Path, file: File) -> Iterator[Any]:
     with _as_damage(file):
         if _is_zip(file):
             with _open_array(path) as member:
-                yield from _array_items(io.TextIOWrapper(member, encoding="utf-8"))
+                text = io.TextIOWrapper(member, encoding="utf-8")
+                yield from JsonStream(iter(lambda: text.read(CHUNK), "")).items()
         else:
             with path.open("rb") as stream:
                 yield from _DataUnpickler(stream).load()
@@ -52,7 +50,14 @@ def _is_zip(file: File) -> bool:
 
 @contextmanager
 def _as_damage(file: File) -> Iterator[None]:
-    broken = (zipfile.BadZipFile, zlib.error, pickle.UnpicklingError, struct.error, EOFError)
+    broken = (
+        CrystalError,
+        zipfile.BadZipFile,
+        zlib.error,
+        pickle.UnpicklingError,
+        struct.error,
+        EOFError,
+    )
     try:
         yield
     except (*broken, OSError, ValueError, TypeError, LookupError, AttributeError, RuntimeError):
@@ -65,33 +70,6 @@ def _open_array(path: Path) -> Iterator[IO[bytes]]:
         arrays = [entry for entry in archive.infolist() if entry.filename.endswith(".json")]
         with archive.open(max(arrays, key=lambda entry: entry.file_size)) as member:
             yield member
-
-
-def _array_items(stream: IO[str]) -> Iterator[Any]:
-    """The items of a JSON array, one at a time. ijson would stop at the first bare NaN."""
-    decode = json.JSONDecoder().raw_decode
-    text, at, expected = "", 0, "["
-    while True:
-        try:
-            at = _after_space(text, at)
-            if text[at] == "]" and expected == ",":
-                return
-            if text[at] != expected:
-                raise ValueError("not an array")
-            item, at = decode(text, _after_space(text, at + 1))
-        except (IndexError, json.JSONDecodeError):
-            more = stream.read(CHUNK)
-            if not more or len(text) - at > MAX_RECORD:
-                raise
-            text, at = text[at:] + more, 0
-        else:
-            expected = ","
-            yield item
-
-
-def _after_space(text: str, at: int) -> int:
-    space = _SPACE.match(text, at)
-    return space.end() if space else at
 
 
 class _DataUnpickler(pickle.Unpickler):

@@ -13,7 +13,7 @@ from storage.remote.archives import DamagedFile, read_records
 from storage.remote.datasets import Dataset, File
 from storage.remote.figshare import obtain
 from storage.remote.paper_splits import paper_split
-from storage.remote.records import from_jarvis, label, record
+from storage.remote.records import label, record
 from storage.remote.source import Progress, filling
 
 MAX_LOG10_MODULUS = 4.0  # a column that never exceeds this cannot be in GPa
@@ -79,4 +79,4 @@ class JarvisDownload:
     def _record(self, position: int, entry: dict[str, Any]) -> Record:
         given = entry.get(self._dataset.id_key)
         name = f"{self.name}#{position + 1}" if given in (None, "") else str(given)
-        return record(name, from_jarvis, entry.get("atoms"), self._columns(entry))
+        return record(name, entry.get("atoms"), self._columns(entry))

@@ -14,7 +14,7 @@ from storage.readers.assemble import Record, assemble
 from storage.remote.datasets import MP_CREDIT
 from storage.remote.mp_client import Document, database_version, find_endpoint, find_key
 from storage.remote.mp_pages import Pages, changed_midway
-from storage.remote.records import from_pymatgen, label, record
+from storage.remote.records import label, record
 from storage.remote.retries import with_retries
 from storage.remote.source import Progress, filling
 
@@ -68,9 +68,7 @@ def _record(document: Document) -> Record:
         columns[name] = modulus if modulus and 0 < modulus <= MAX_MODULUS else None
     licence = _member(document.get("builder_meta"), "license")
     columns["license"] = licence if isinstance(licence, str) else None
-    return record(
-        _usual_id(document["material_id"]), from_pymatgen, document.get("structure"), columns
-    )
+    return record(_usual_id(document["material_id"]), document.get("structure"), columns)
 
 
 def _member(value: Any, key: str) -> Any:

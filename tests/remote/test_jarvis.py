@@ -1,4 +1,3 @@
-import io
 import json
 import pickle
 import time
@@ -7,12 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from matformer.errors import MatformerError, Reason
 from matformer.properties import find_column
-from storage.remote import REMOTE_NAMES, archives, open_remote
+from storage.remote import REMOTE_NAMES, open_remote
 from storage.remote.datasets import DATASETS
 from storage.remote.paper_splits import paper_split
 from tests.remote.fetching import failure, fetch, fetch_until_killed, full_disk, kept_files
@@ -225,21 +222,6 @@ def test_a_file_downloaded_by_hand_is_checked_and_used(jarvis, tmp_path, monkeyp
     assert jarvis.requests == []
 
 
-class Trickle(io.StringIO):
-    def read(self, _):
-        return super().read(7)
-
-
-@given(
-    st.lists(
-        st.dictionaries(st.text(max_size=4), st.floats() | st.text('NaN],"\\')),
-        min_size=1,
-        max_size=4,
-    ),
-    st.sampled_from([None, 2]),
-)
-def test_arrays_stream_across_any_chunk_boundary(items, indent):
-    text = json.dumps(items, indent=indent)
-    assert json.dumps(list(archives._array_items(Trickle(text))), indent=indent) == text
-    with pytest.raises((ValueError, IndexError)):
-        list(archives._array_items(Trickle(text[:-1])))
+def test_a_sound_zip_of_cut_json_is_an_error(jarvis, tmp_path):
+    jarvis.files[CURRENT.id] = zipped(json.dumps(jarvis_records(jarvis.rows))[:-1])
+    failure("jarvis", tmp_path, "is incomplete.*Delete", transient=False)
