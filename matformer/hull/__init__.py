@@ -1,0 +1,119 @@
+"""The convex hull of formation energies, against which a crystal is stable or not.
+
+hull = Hull(phase_table(crystals, energies, ids, formulas) for ... in reference_shards)
+e_above_hull = predicted - hull.decompose(candidates)["hull_energy"]
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from matformer.compositions import Compositions, compositions_of
+from matformer.crystals import Crystals
+from matformer.elements import MAX_NUMBER, SYMBOLS
+from matformer.hull.envelope import Reference, find_mixtures, prune
+from matformer.hull.systems import systems_of
+from matformer.ragged import flat_values, list_array, offsets_of
+
+__all__ = ["Hull", "phase_table"]
+
+MIN_PENDING = 500_000  # phases that are collected before the unstable ones are dropped
+MAX_ENERGY = 1e3  # eV/atom; past this a value is no energy, and would swamp the others' digits
+
+Texts: TypeAlias = Sequence[str | None] | pl.Series | pa.Array | pa.ChunkedArray
+
+
+def phase_table(
+    crystals: Crystals, energies: ArrayLike, ids: Texts, formulas: Texts
+) -> pl.DataFrame:
+    """Crystals as phases for a `Hull`, without those whose formation energy (eV/atom) is NaN.
+
+    The ids and formulas only name the phases in a decomposition.
+    """
+    compositions = compositions_of(crystals)
+    columns = {
+        "id": pl.Series(ids, dtype=pl.String),
+        "formula": pl.Series(formulas, dtype=pl.String),
+        "energy": np.asarray(energies, dtype=np.float64),
+        "key": compositions.keys,
+        "elements": pl.Series(
+            list_array(compositions.elements.astype(np.int8), compositions.offsets)
+        ),
+        "counts": pl.Series(list_array(compositions.counts.astype(np.int32), compositions.offsets)),
+    }
+    return pl.DataFrame(columns).filter(pl.col("energy").abs() <= MAX_ENERGY)
+
+
+class Hull:
+    """The hull of some phases and of the elements at 0.
+
+    It keeps only the stable phases, so a reference of any size can stream through. It can be
+    pickled and shared by threads, and does not depend on the phases' order.
+    """
+
+    def __init__(self, tables: Iterable[pl.DataFrame]) -> None:
+        """`tables` come from `phase_table`, and may be of several sources on one energy scale."""
+        kept, pending, n_pending = _pure_elements(), [], 0
+        for table in tables:
+            pending.append(table)
+            n_pending += len(table)
+            if n_pending >= max(MIN_PENDING, len(kept)):
+                kept, pending, n_pending = _stable([kept, *pending]), [], 0
+        self._phases = _stable([kept, *pending]) if pending else kept
+        self._reference = _reference_of(self._phases)
+
+    def decompose(self, crystals: Crystals) -> pl.DataFrame:
+        """What is stable at each crystal's composition, one row a crystal.
+
+        hull_energy: eV/atom. A formation energy minus this is the energy above the hull.
+        decomposition: a list of (id, formula, fraction of the atoms), largest first. An element
+            that the reference lacks at 0 or below has no id.
+        no_known_compounds: the reference has no compound of these elements, stable or not, so the
+            hull is only the elements. False for a crystal of one element.
+        """
+        compositions = compositions_of(crystals)
+        mixtures = find_mixtures(self._reference, compositions, systems_of(compositions))
+        used = mixtures.amounts > 0
+        parts = self._phases.select("id", "formula")[mixtures.phases[used]]
+        parts = parts.with_columns(fraction=mixtures.amounts[used])
+        offsets = pl.Series(offsets_of(used)[compositions.offsets]).to_arrow()
+        lists = pa.LargeListArray.from_arrays(offsets, parts.to_struct().rechunk().to_arrow())
+        is_compound = np.diff(compositions.offsets) > 1
+        return pl.DataFrame(
+            {
+                "hull_energy": mixtures.energies,
+                "decomposition": pl.Series(lists),
+                "no_known_compounds": is_compound & (mixtures.n_compounds == 0),
+            }
+        )
+
+
+def _pure_elements() -> pl.DataFrame:
+    n = MAX_NUMBER
+    numbers = np.arange(1, n + 1, dtype=np.int16)
+    atoms = Crystals(np.zeros((n, 3, 3)), numbers, np.zeros((n, 3)), np.arange(n + 1))
+    return phase_table(atoms, np.zeros(n), [None] * n, SYMBOLS[1:])
+
+
+def _reference_of(phases: pl.DataFrame) -> Reference:
+    lists = phases.select("elements", "counts").to_arrow()
+    elements, offsets = flat_values(lists["elements"], np.int64)
+    counts, _ = flat_values(lists["counts"], np.int64)
+    compositions = Compositions(elements, counts, offsets, phases["key"].to_numpy(writable=True))
+    systems = systems_of(compositions)
+    energies = phases["energy"].to_numpy(writable=True)
+    return Reference(compositions, energies, systems, systems.starts[1:].copy())
+
+
+def _stable(tables: list[pl.DataFrame]) -> pl.DataFrame:
+    phases = pl.concat(tables).filter(pl.col("energy") == pl.col("energy").min().over("key"))
+    phases = phases.sort("key", "id", nulls_last=True).filter(pl.col("key").is_first_distinct())
+    reference = _reference_of(phases)
+    starts, members = reference.systems.starts, reference.systems.members
+    reference.ends[:] = starts[:-1]
+    prune(reference)
+    return phases[members[np.arange(len(members)) < np.repeat(reference.ends, np.diff(starts))]]
