@@ -24,5 +24,5 @@ def read_path(source: str, *, batch_size: int = BATCH_SIZE, n_workers: int = 1) 
     """Stream the crystals of a file, folder, glob or archive, always in the same order."""
     listing = list_source(source)
     hidden = [empty_batch(listing.n_skipped)] if listing.n_skipped else []
-    batches = run_in_order(listing.inputs(), n_workers, batch_size)
+    batches = run_in_order(listing.inputs(), len(listing.paths), n_workers, batch_size)
     return joined(chain(batches, hidden), batch_size)

@@ -18,17 +18,18 @@ Chunk = list[Input | Part | None]
 
 CHUNK_JOBS = 256
 CHUNK_BYTES = 8 * MIB
-JOBS_BEFORE_WORKERS = 1024  # starting a process costs about as much as reading this many files
+JOBS_BEFORE_WORKERS = 4096  # fewer are read sooner than processes start
 
 
 class Pool:
     """Chunks do not depend on the number of workers, so neither do the batches."""
 
-    def __init__(self, n_workers: int, batch_size: int) -> None:
+    def __init__(self, n_files: int, n_workers: int, batch_size: int) -> None:
         self._n_workers = n_workers
         self._batch_size = batch_size
         self._executor: Executor | None = None
-        self._n_jobs = 0
+        self._n_files = n_files
+        self._n_jobs = 0  # so far; a file may turn out to hold many
 
     def run(self, jobs: Iterable[Job]) -> Iterator[Batch]:
         under_way: deque[tuple[Chunk, Future[list[Batch | int]]]] = deque()
@@ -48,7 +49,7 @@ class Pool:
 
     def _submit(self, chunk: Chunk) -> Future[list[Batch | int]]:
         self._n_jobs += len(chunk)
-        if self._n_workers < 2 or self._n_jobs <= JOBS_BEFORE_WORKERS:
+        if self._n_workers < 2 or max(self._n_files, self._n_jobs) <= JOBS_BEFORE_WORKERS:
             return _done(run_jobs(chunk, self._batch_size))
         if self._executor is None:
             # loky neither forks a process that has threads nor imports the user's script again.
@@ -70,8 +71,10 @@ class Pool:
                 yield from self.run(split(file, self._batch_size))
 
 
-def run_in_order(jobs: Iterable[Job], n_workers: int, batch_size: int) -> Iterator[Batch]:
-    pool = Pool(n_workers, batch_size)
+def run_in_order(
+    jobs: Iterable[Job], n_files: int, n_workers: int, batch_size: int
+) -> Iterator[Batch]:
+    pool = Pool(n_files, n_workers, batch_size)
     try:
         yield from pool.run(jobs)
     except BrokenExecutor:
