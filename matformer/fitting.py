@@ -63,7 +63,7 @@ class Trainer:
                 on_progress(
                     Progress(at.n_seen, self.n_crystals, at.epoch + 1, n_epochs, at.val_mae)
                 )
-            self._validate()
+            self.validate()
             at.epoch, at.batch = at.epoch + 1, 0
         if not self.best:
             raise MatformerError("Training diverged. Check the labels for absurd values.")
@@ -84,7 +84,8 @@ class Trainer:
             at.batch, at.n_seen = at.batch + 1, at.n_seen + size
             yield
 
-    def _validate(self) -> None:
+    def validate(self) -> None:
+        """Keep the weights if they are the best so far."""
         self.network.eval()
         quantity, scaling, total = self.objective.quantity, self.objective.scaling, 0.0
         for examples in self.data.read("val"):

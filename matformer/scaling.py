@@ -30,6 +30,11 @@ class LabelScaling(BaseModel):
         table[[NUMBERS[symbol] for symbol in self.offsets]] = list(self.offsets.values())
         return self.mean + graphs.mean(table[graphs.numbers])
 
+    def shifted(self, by: LabelScaling) -> LabelScaling:
+        elements = dict.fromkeys([*self.offsets, *by.offsets])
+        offsets = {e: self.offsets.get(e, 0) + by.offsets.get(e, 0) for e in elements}
+        return LabelScaling(mean=self.mean + by.mean, scale=self.scale, offsets=offsets)
+
     def restore(self, outputs: NDArray[np.float32], graphs: Graphs) -> Floats:
         return self.baseline(graphs) + self.scale * outputs.astype(np.float64)
 

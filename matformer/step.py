@@ -80,8 +80,11 @@ class Gradient:
         divisible = network.device.type == "cpu" and network.shape.design != "paper"
         most = min(n_cores, MAX_PARTS, objective.batch_size // MIN_PART_SIZE)
         self.n_parts = max(1, most) if divisible else 1
+        # Torch's own threads wait for each other by spinning, which is ruinous on shared cores.
+        n_threads = max(1, n_cores // MAX_PARTS) if divisible else n_cores
+        use_threads(n_threads)
         self._threads = ThreadPoolExecutor(
-            self.n_parts, initializer=use_threads, initargs=(n_cores // self.n_parts,)
+            self.n_parts, initializer=use_threads, initargs=(n_threads,)
         )
 
     def lessons(self, batches: Iterator[Examples]) -> Iterator[list[Lesson]]:

@@ -18,14 +18,14 @@ from matformer.estimates import centres, signals
 from matformer.examples import Dataset, Shard
 from matformer.fitting import Progress, Trainer
 from matformer.folder import stored_weights, write_folder
-from matformer.hardware import choose_device, fast_dtype, n_cores, use_threads
+from matformer.hardware import choose_device, fast_dtype
 from matformer.inference import run_network, tabulate_scores
 from matformer.metrics import measure
 from matformer.model import Model
 from matformer.network.atom_features import atom_features
 from matformer.network.matformer import Matformer
 from matformer.presets import PRESETS, Recipe
-from matformer.properties import Floats
+from matformer.properties import Floats, Property
 from matformer.request import TrainingRequest
 from matformer.scaling import CompositionSums, LabelScaling, fit_scaling
 from matformer.step import Objective
@@ -46,22 +46,23 @@ def train_model(
 ) -> ModelCard:
     """Train on graphs built with the preset's settings, or with those of the `init` model."""
     device = choose_device(request.device)
-    use_threads(n_cores())
     data = Dataset(shards, request.property)
     parent = Model(request.init, device.type) if request.init else None
     # What a model of another property saw says nothing of where this one can be trusted.
-    teacher = parent if parent and parent.card.property == request.property else None
+    teacher = parent if parent and _is_same_task(parent.card.property, request.property) else None
 
     recipe = PRESETS[request.preset].recipe_for(data.sizes["train"])
     rate = recipe.rate * (FINE_TUNING_RATE if teacher else 1)
     recipe = replace(recipe, epochs=request.epochs or recipe.epochs, rate=rate)
-    scaling = teacher.card.scaling if teacher else _fit_scaling(data, request, recipe)
+    scaling = _fit_scaling(data, request.property, recipe, teacher)
     network = _starting_network(request, parent, device, keep_output=teacher is not None)
     objective = Objective(request.property, scaling, recipe.method == "paper", recipe.batch_size)
     init = parent.card.model_id if parent else None
     run = _digest(data.digest, recipe, network.shape, request.property, request.seed, init)
 
     trainer = Trainer(network, data, objective, recipe, request.seed)
+    if teacher:
+        trainer.validate()  # so that fine-tuning cannot end worse than it began
     weights = stored_weights(trainer.fit(checkpoint, run, on_progress or (lambda _: None)))
     network.load_state_dict(weights)  # from here on, all is measured on the weights as stored
     domain, reference = _summarise(network.eval(), data, teacher)
@@ -107,12 +108,28 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
-def _fit_scaling(data: Dataset, request: TrainingRequest, recipe: Recipe) -> LabelScaling:
+def _is_same_task(a: Property, b: Property) -> bool:
+    """Total and formation energies differ only by a constant for each element."""
+    return a == b or {a.name, b.name} == {"formation_energy", "total_energy"}
+
+
+def _fit_scaling(
+    data: Dataset, quantity: Property, recipe: Recipe, teacher: Model | None
+) -> LabelScaling:
+    """With a teacher, its own scaling, shifted by what it gets wrong about each element."""
+    if teacher and quantity.minimum is not None:
+        return teacher.card.scaling  # a shift would move the labels that lie on the bound
     sums = {"train": CompositionSums(), "val": CompositionSums()}
     for split, total in sums.items():
         for examples in data.read(split):
-            total.add(examples.graphs, request.property.to_learned(examples.labels))
-    return fit_scaling(**sums, offsets=recipe.method != "paper")
+            labels = quantity.to_learned(examples.labels)
+            if teacher:
+                labels = labels - centres(
+                    teacher.card.property, teacher.score(examples.graphs, "fast")
+                )
+            total.add(examples.graphs, labels)
+    fitted = fit_scaling(**sums, offsets=recipe.method != "paper")
+    return teacher.card.scaling.shifted(fitted) if teacher else fitted
 
 
 def _starting_network(

@@ -1,0 +1,117 @@
+"""`matformer.load(...).predict(...)`, and the bundled models' claims."""
+
+import numpy as np
+import polars as pl
+import pytest
+from ase import Atoms
+from ase.build import bulk
+from pymatgen.core import Composition, Element, Structure
+
+import matformer
+from matformer.builder import build_graphs
+from matformer.crystals import Crystals
+from matformer.formulas import composition_columns
+from matformer.metrics import energy_within, measure
+from matformer.oracle import to_structure
+from tests.science import samples
+from tests.science.samples import ROCK_SALT
+
+COLUMNS = "id formula n_atoms volume_per_atom property unit value lower upper p_within in_domain"
+
+
+@pytest.fixture(scope="module")
+def model():
+    return matformer.load("jarvis-formation-energy")
+
+
+@pytest.fixture(scope="module")
+def held_out(shared, model):
+    rows = samples.table(shared / "data" / "jarvis_2021.parquet")
+    rows = rows.filter(rows["split"].to_numpy() == "test")
+    graphs = build_graphs(Crystals.from_arrow(rows), model.card.graph)
+    return graphs, model.score(graphs), rows["formation_energy_peratom"].to_numpy()
+
+
+def test_structures_and_atoms_give_a_table_in_order(model):
+    frame = model.predict([to_structure(ROCK_SALT), bulk("Cu"), bulk("NaCl", "rocksalt", 5.64)])
+    assert frame.columns == COLUMNS.split()
+    assert frame["formula"].to_list() == ["NaCl", "Cu", "NaCl"]
+    assert frame["value"].to_list() == pytest.approx([-2.0, 0.0, -2.0], abs=0.15)
+    assert frame["value"][0] == pytest.approx(frame["value"][2], abs=1e-4)
+    assert frame["in_domain"].all()
+    assert model.predict([]).schema == frame.schema
+    assert len(model.predict(bulk("Cu", cubic=True))) == 1
+
+
+def test_the_threshold_changes_only_p_within(model):
+    narrow, wide = (model.predict([bulk("Si")], threshold=t) for t in (0.005, 0.1))
+    assert narrow.drop("p_within").equals(wide.drop("p_within"))
+    assert 0 < narrow["p_within"][0] < wide["p_within"][0] < 1
+    with pytest.raises(matformer.MatformerError, match="above 0"):
+        model.predict([bulk("Si")], threshold=-1)
+
+
+@pytest.mark.parametrize(
+    ("bad", "reason"),
+    [
+        (Atoms("H2", [[0, 0, 0], [0, 0, 0.7]]), "no_lattice"),
+        (Structure(np.eye(3) * 3, [{"Fe": 0.5, "Ni": 0.5}], [[0, 0, 0]]), "disordered"),
+        (Structure(np.eye(3) * 3, ["X"], [[0, 0, 0]]), "unknown_element"),
+        (Structure(np.eye(3) * 3, ["O", "O"], [[0, 0, 0], [0, 0, 0.1]]), "overlapping_atoms"),
+        ("NaCl.cif", "unreadable"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_an_unusable_structure_is_named(model, bad, reason):
+    with pytest.raises(matformer.CrystalError, match=f"{reason}: structure 1"):
+        model.predict([bulk("Cu"), bad])
+
+
+def test_an_unknown_model_lists_the_bundled_ones():
+    with pytest.raises(matformer.MatformerError, match="jarvis-formation-energy"):
+        matformer.load("formation")
+
+
+def test_strange_crystals_are_out_of_domain(model):
+    strange = [
+        ROCK_SALT._replace(numbers=np.array([99, 17])),
+        ROCK_SALT._replace(lattice=ROCK_SALT.lattice * 3 ** (1 / 3)),
+        samples.COPPER._replace(lattice=samples.COPPER.lattice * 0.5 ** (1 / 3)),
+        ROCK_SALT._replace(frac_coords=np.array([[0, 0, 0], [0.1, 0.1, 0.1]])),
+    ]
+    assert model.predict(map(to_structure, strange))["in_domain"].to_list() == [False] * 4
+
+
+def test_the_bundled_model_is_as_good_as_its_card_says(model, held_out):
+    _, scores, labels = held_out
+    found = measure(model.card, scores, labels)
+    assert found.mae == pytest.approx(model.card.metrics["test"].mae, abs=1e-5)
+    assert found.mae < 0.0325
+    assert 0.87 <= found.coverage <= 0.93
+    assert found.mean_p_within == pytest.approx(found.share_within, abs=0.03)
+    assert scores["in_domain"].mean() > 0.98
+
+
+def test_fast_is_close_to_exact(model, held_out):
+    graphs, exact, labels = held_out
+    fast = model.score(graphs, "fast")
+    assert (fast["estimate"] - exact["estimate"]).abs().mean() <= 0.002
+    maes = [measure(model.card, scores, labels).mae for scores in (fast, exact)]
+    assert maes[0] == pytest.approx(maes[1], rel=0.01)
+
+
+def test_energy_within_counts_both_signs_and_the_limit():
+    errors = np.array([-0.03, -0.02, 0.0, 0.01, 0.5])
+    assert energy_within(errors, [0.02, 0.01]) == {"0.01": 0.4, "0.02": 0.6}
+
+
+@pytest.mark.filterwarnings("ignore:No Pauling")
+def test_formulas_agree_with_pymatgen(shared):
+    _, crystals = samples.sample(shared, "mp_2018", 300)
+    described = pl.DataFrame(composition_columns(crystals))
+    for crystal, row in zip(samples.each(crystals), described.iter_rows(named=True), strict=True):
+        truth = Composition("".join(Element.from_Z(z).symbol for z in crystal.numbers))
+        ours = Composition(row["formula"])
+        assert ours.fractional_composition.almost_equals(truth.fractional_composition)
+        assert ours.elements == sorted(truth.elements)
+        assert row["chemsys"] == truth.chemical_system == "-".join(row["elements"])
