@@ -20,7 +20,7 @@ import psutil
 from matformer.files import write_whole
 from storage.engine import column_types, connect, identifier, literal
 from storage.runs import Run, list_runs
-from storage.table_rows import latest_rows, models_rows, run_rows, runs_rows, union
+from storage.table_rows import latest_rows, models_rows, no_rows, run_rows, runs_rows
 from storage.tables import LATEST, LATEST_COMMENT, RUN_TABLES, TABLES
 from storage.workspace import Workspace
 
@@ -35,6 +35,10 @@ _ATTACH_OPTIONS = "TYPE duckdb, STORAGE_VERSION 'v1.0.0', ROW_GROUP_SIZE 16384"
 
 class _HeldForWriting(Exception):
     """Someone has the database open read-write. A swap would lose whatever they write next."""
+
+
+class _Damaged(Exception):
+    """DuckDB cannot use the published file."""
 
 
 def publish(workspace: Workspace) -> bool:
@@ -79,7 +83,7 @@ def published_ids(connection: Connection, catalog: str) -> set[str]:
 def _without_writers(workspace: Workspace) -> Iterator[BinaryIO | None]:
     """The database, under the lock that DuckDB's readers take, which keeps writers out."""
     path = workspace.database
-    journal = path.with_name(f"{path.name}.wal")
+    journal = _journal_of(path)
     if not path.exists():
         journal.unlink(missing_ok=True)  # of a file that is gone; it would spoil the new one
         yield None
@@ -100,6 +104,10 @@ def _without_writers(workspace: Workspace) -> Iterator[BinaryIO | None]:
         yield current
 
 
+def _journal_of(database: Path) -> Path:
+    return database.with_name(f"{database.name}.wal")
+
+
 def _replay_journal(workspace: Workspace) -> None:
     """Save the writes of a client that crashed."""
     import duckdb
@@ -114,77 +122,83 @@ def _replay_journal(workspace: Workspace) -> None:
 
 
 def _update(workspace: Workspace, draft: Path, runs: Sequence[Run]) -> None:
-    if draft.exists() and not _opens(workspace, draft):
+    try:
+        _write(workspace, draft, runs)
+    except _Damaged:
         aside = workspace.root / f"damaged-{datetime.now(UTC):%Y%m%d-%H%M%S}.duckdb"
         draft.rename(aside)
+        _journal_of(draft).unlink(missing_ok=True)
         log.warning("The database was damaged and is made anew. The old file is %s.", aside)
-    with connect(workspace) as connection:
-        connection.execute(f"ATTACH {literal(draft)} AS published ({_ATTACH_OPTIONS})")
-        connection.execute("USE published")
-        before = published_ids(connection, "published")
-        runs = [run for run in runs if _can_publish(workspace, run, before)]
-        for table in RUN_TABLES:
-            _update_table(connection, workspace, table, runs, before)
-        connection.execute(f"CREATE OR REPLACE TABLE runs AS {runs_rows(runs)}")
-        connection.execute(f"CREATE OR REPLACE TABLE models AS {models_rows(workspace)}")
-        connection.execute(f"CREATE OR REPLACE VIEW {LATEST} AS {latest_rows(runs)}")
-        _comment(connection, runs)
-        connection.execute("CHECKPOINT published")
+        _write(workspace, draft, runs)
 
 
-def _opens(workspace: Workspace, draft: Path) -> bool:
+def _write(workspace: Workspace, draft: Path, runs: Sequence[Run]) -> None:
     import duckdb
 
+    is_copy, attached = draft.exists(), False
     with connect(workspace) as connection:
         try:
-            connection.execute(f"ATTACH {literal(draft)} AS draft (TYPE duckdb, READ_ONLY)")
-            for (table,) in connection.execute(
-                "SELECT table_name FROM duckdb_tables() WHERE schema_name = 'main'"
-            ).fetchall():
-                if table in TABLES:
-                    connection.execute(f"FROM draft.{table} LIMIT 1").fetchall()
-        except (duckdb.IOException, duckdb.SerializationException, duckdb.InternalException):
-            return False
-    return True
+            connection.execute(f"ATTACH {literal(draft)} AS published ({_ATTACH_OPTIONS})")
+            attached = True
+            connection.execute("USE published")
+            _write_tables(connection, workspace, runs)
+            connection.execute("CHECKPOINT published")
+        except duckdb.Error as error:
+            if is_copy and (not attached or "corrupt" in str(error).lower()):
+                raise _Damaged from None
+            raise
 
 
-def _can_publish(workspace: Workspace, run: Run, published: set[str]) -> bool:
-    if not run.has_files(workspace):
-        return False
-    if run.run_id in published or run.is_whole(workspace):
-        return True
-    log.warning("Run %s has a damaged shard and is left out. Screen again.", run.run_id)
-    return False
+def _write_tables(connection: Connection, workspace: Workspace, runs: Sequence[Run]) -> None:
+    ids = published_ids(connection, "published") & {run.run_id for run in runs}
+    for table, (_, columns) in TABLES.items():
+        # A table that is absent, or that a user has changed, is filled again with all the others.
+        if list(_columns_of(connection, table))[: len(columns)] != list(columns):
+            connection.execute(f"CREATE OR REPLACE TABLE {table} AS {no_rows(table)}")
+            ids = set()
+    kept = [run for run in runs if run.run_id in ids]
+    added = [run for run in runs if run.run_id not in ids and run.is_whole(workspace)]
+    for table in RUN_TABLES:
+        _keep_only(connection, table, kept)
+        for run in added:
+            _insert(connection, table, run_rows(workspace, run, table))
+    runs = [run for run in runs if run in kept or run in added]
+    connection.execute(f"CREATE OR REPLACE TABLE runs AS {runs_rows(runs)}")
+    connection.execute(f"CREATE OR REPLACE TABLE models AS {models_rows(workspace)}")
+    connection.execute(f"CREATE OR REPLACE VIEW {LATEST} AS {latest_rows(runs)}")
+    _comment(connection, runs)
 
 
-def _update_table(
-    connection: Connection, workspace: Workspace, table: str, runs: Sequence[Run], before: set[str]
-) -> None:
-    """Add the new runs and drop the old; reload all only if a column's type has to change."""
-    queries = {run.run_id: run_rows(workspace, run, table) for run in runs}
-    everything = union(table, queries.values())
-    wanted = column_types(connection, everything)
-    present = dict(
-        connection.execute(
-            "SELECT column_name, data_type FROM duckdb_columns() WHERE database_name = 'published' "
-            f"AND schema_name = 'main' AND table_name = '{table}' ORDER BY column_index"
-        ).fetchall()
-    )
-    fits = list(present)[: len(TABLES[table].columns)] == list(TABLES[table].columns)
-    if not fits or any(wanted.get(name, kind) != kind for name, kind in present.items()):
-        connection.execute(f"CREATE OR REPLACE TABLE {table} AS {everything} LIMIT 0")
-        present, before = wanted, set()
-    if before - set(queries) or not before:
-        kept = ", ".join(map(literal, ["", *(before & set(queries))]))
-        connection.execute(f"DELETE FROM {table} WHERE run_id NOT IN ({kept})")
-    for name in present.keys() - wanted.keys():
-        connection.execute(f"ALTER TABLE {table} DROP COLUMN {identifier(name)}")
-    for name, kind in wanted.items():
-        if name not in present:
+def _columns_of(connection: Connection, table: str) -> dict[str, str]:
+    query = f"""
+        SELECT column_name, data_type FROM duckdb_columns()
+        WHERE (database_name, schema_name, table_name) = ('published', 'main', '{table}')
+        ORDER BY column_index
+    """
+    return dict(connection.execute(query).fetchall())
+
+
+def _keep_only(connection: Connection, table: str, runs: Sequence[Run]) -> None:
+    """Drop the other runs' rows, and the columns that only they had."""
+    ids = ", ".join(literal(run.run_id) for run in runs)
+    connection.execute(f"DELETE FROM {table}" + (f" WHERE run_id NOT IN ({ids})" if ids else ""))
+    needed = {name.lower() for run in runs for name in run.own_columns(table)}
+    for name in list(_columns_of(connection, table))[len(TABLES[table].columns) :]:
+        if name.lower() not in needed:
+            connection.execute(f"ALTER TABLE {table} DROP COLUMN {identifier(name)}")
+
+
+def _insert(connection: Connection, table: str, query: str) -> None:
+    """A run's own columns are added, or widened if an earlier run had them in another type."""
+    present = {name.lower(): kind for name, kind in _columns_of(connection, table).items()}
+    for name, kind in column_types(connection, query).items():
+        before = present.get(name.lower())
+        if before is None:
             connection.execute(f"ALTER TABLE {table} ADD COLUMN {identifier(name)} {kind}")
-    for run_id, query in queries.items():
-        if run_id not in before:
-            connection.execute(f"INSERT INTO {table} BY NAME {query}")
+        elif before != kind and name not in TABLES[table].columns:
+            wider = "DOUBLE" if {before, kind} == {"BIGINT", "DOUBLE"} else "VARCHAR"
+            connection.execute(f"ALTER TABLE {table} ALTER {identifier(name)} TYPE {wider}")
+    connection.execute(f"INSERT INTO {table} BY NAME {query}")
 
 
 def _comment(connection: Connection, runs: Sequence[Run]) -> None:
@@ -204,5 +218,5 @@ def _comment(connection: Connection, runs: Sequence[Run]) -> None:
             elif name == "candidates":
                 text = "One of the library's own columns, as given"
             else:
-                text = predicted[column.lower()]
+                text = predicted.get(column.lower(), "")
             connection.execute(f"COMMENT ON COLUMN {name}.{identifier(column)} IS {literal(text)}")

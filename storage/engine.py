@@ -19,15 +19,17 @@ if TYPE_CHECKING:
 
 MEMORY_VARIABLE = "MATFORMER_DUCKDB_MEMORY"
 MAX_THREADS = 6
-MEGABYTES_BASE = 128
-MEGABYTES_PER_THREAD = 64
+MEGABYTES_BASE = 64
+MEGABYTES_PER_THREAD = 48
 
 
 @contextmanager
 def connect(workspace: Workspace | None) -> Iterator[Connection]:
     """An empty database in memory. Without a workspace it spills to the system's folder."""
     import duckdb
+    import pyarrow as pa
 
+    pa.default_memory_pool().release_unused()  # or the last stage's peak adds to DuckDB's
     n_threads = min(n_cores(), MAX_THREADS)
     memory = f"{MEGABYTES_BASE + MEGABYTES_PER_THREAD * n_threads}MiB"
     with workspace.scratch() if workspace else TemporaryDirectory() as spill:
@@ -54,7 +56,8 @@ def connect(workspace: Workspace | None) -> Iterator[Connection]:
 
 def one_line(error: Exception) -> str:
     """DuckDB's message without its excerpt of the query."""
-    return " ".join(str(error).split("\n\n")[0].split("\nLINE")[0].split()).rstrip(".") + "."
+    text = " ".join(str(error).split("\n\n")[0].split("\nLINE")[0].split())
+    return text if text.endswith((".", "?", "!")) else f"{text}."
 
 
 def literal(text: str | Path) -> str:

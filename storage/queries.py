@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from matformer.errors import MatformerError
 from storage.database import published_ids
 from storage.engine import connect, identifier, literal, one_line
-from storage.runs import list_runs
+from storage.runs import Run, list_runs
 from storage.table_rows import latest_rows, models_rows, run_rows, runs_rows, union
 from storage.tables import LATEST, RUN_TABLES
 from storage.workspace import Workspace
@@ -44,11 +44,8 @@ def open_runs(workspace: Workspace, needed: str | None = None) -> Iterator[Conne
             for table in RUN_TABLES:
                 parts = [f"FROM screening.{table} WHERE run_id IN ({kept})"] if kept else []
                 if needed is None or re.search(f"{table}|show|describe|_table", needed, re.I):
-                    parts += [
-                        run_rows(workspace, run, table)
-                        for run in runs
-                        if run.run_id not in published and run.has_files(workspace, table)
-                    ]
+                    others = (run for run in runs if run.run_id not in published)
+                    parts += _readable_rows(connection, workspace, others, table)
                 views[table] = union(table, parts)
             views[LATEST] = latest_rows(runs)
         elif _same_rows(connection, views["models"], "FROM screening.models"):
@@ -82,6 +79,21 @@ def run_query(workspace: Workspace, query: str) -> Iterator[DuckDBPyRelation | N
             raise
         except (duckdb.Error, OSError) as error:  # Arrow reports a late failure as an OSError
             raise MatformerError(one_line(error)) from None
+
+
+def _readable_rows(
+    connection: Connection, workspace: Workspace, runs: Iterable[Run], table: str
+) -> Iterator[str]:
+    import duckdb
+
+    for run in runs:
+        query = run_rows(workspace, run, table)
+        try:
+            connection.execute(f"DESCRIBE {query}")
+        except (duckdb.IOException, duckdb.InvalidInputException):
+            run.warn_of_damage()
+        else:
+            yield query
 
 
 def _same_rows(connection: Connection, first: str, second: str) -> bool:

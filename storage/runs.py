@@ -78,15 +78,25 @@ class Run(Record):
             "rejected": self.library.rejected_paths(workspace),
         }
 
+    def own_columns(self, table: str) -> list[str]:
+        """The columns that this run adds to a table's fixed ones."""
+        return {
+            "candidates": list(self.library.columns.values()),
+            "rankings": [model.column for model in self.settings.models],
+        }.get(table, [])
+
     def has_files(self, workspace: Workspace, *tables: str) -> bool:
         files = self.files(workspace)
-        if all(path.exists() for table in tables or files for path in files[table]):
-            return True
-        log.warning("Run %s has lost a shard and is left out. Screen again.", self.run_id)
-        return False
+        return all(path.exists() for table in tables for path in files[table])
 
     def is_whole(self, workspace: Workspace) -> bool:
-        return all(is_whole(path) for paths in self.files(workspace).values() for path in paths)
+        if all(is_whole(path) for paths in self.files(workspace).values() for path in paths):
+            return True
+        self.warn_of_damage()
+        return False
+
+    def warn_of_damage(self) -> None:
+        log.warning("Run %s has a missing or damaged shard, and is left out.", self.run_id)
 
 
 def new_run_id() -> str:

@@ -82,14 +82,16 @@ def gather_scores(workspace: Workspace, library: Snapshot, folder: Path, output:
     """Write one model's scores with a row for each of the library's, in its order."""
     scores = scan(usable_shards(folder))
     # Two runs may have scored a key at once; either row will do, but always the same one.
+    twice = f"SELECT {KEY}, min(file_index) AS first FROM {scores} GROUP BY 1 HAVING count(*) > 1"
     query = f"""
-        SELECT scores.* EXCLUDE ({KEY})
-        FROM (SELECT {KEY}, file_index, file_row_number FROM {scan(library.paths(workspace))}) AS l
-        JOIN (SELECT DISTINCT ON ({KEY}) * FROM {scores} ORDER BY {KEY}, file_index) AS scores
-        USING ({KEY})
-        ORDER BY l.file_index, l.file_row_number
+        SELECT scores.* EXCLUDE ({KEY}, shard)
+        FROM (SELECT {KEY}, file_index, file_row_number FROM {scan(library.paths(workspace))})
+        JOIN (SELECT *, file_index AS shard FROM {scores}) AS scores USING ({KEY})
+        ANTI JOIN twice ON twice.{KEY} = scores.{KEY} AND twice.first < scores.shard
+        ORDER BY file_index, file_row_number
     """
     with connect(workspace) as connection:
+        connection.execute(f"CREATE TABLE twice AS {twice}")
         copy_to(connection, query, output)
     if n_planned(output) != library.n_crystals:
         raise DamagedShard(folder)

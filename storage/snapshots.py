@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 from pydantic import BaseModel
 
 from matformer.crystals import STRUCTURE_SCHEMA, Crystals
@@ -18,7 +18,7 @@ from storage.batch import Batch, Rejection
 from storage.columns import ColumnNames, common_type, conform, plain_column
 from storage.engine import connect, copy_to, scan
 from storage.executors import in_threads
-from storage.plans import by_shard, positions
+from storage.plans import by_shard, n_planned, positions
 from storage.progress import ProgressBar
 from storage.records import Record
 from storage.shards import KEY, is_whole, key_array, read_shard, write_shard
@@ -211,33 +211,31 @@ def _common_schema(schemas: Iterable[pa.Schema]) -> pa.Schema:
 
 
 def _separate_repeated_ids(workspace: Workspace, drafts: list[_Draft]) -> int:
-    """Rename the second `x` to `x#2`, and so on, until no id repeats. Returns how many repeated."""
-    n_repeated = 0
-    while drafts:
-        with workspace.scratch() as scratch:
-            renames = scratch / "renames.parquet"
-            with connect(workspace) as connection:
-                ids = scan((draft.path for draft in drafts), by_name=True)
-                copy_to(connection, _RENAMES.format(ids=ids), renames)
-            n_found = pq.read_metadata(renames).num_rows
-            if not n_found:
-                break
-            n_repeated = n_repeated or n_found
-            for index, rows in by_shard(renames):
-                drafts[index].rewrite(partial(_with_ids, rows))
-    return n_repeated
-
-
-_RENAMES = """
-    SELECT shard, position, id || '#' || nth AS id
-    FROM (
+    """Rename the second `x` to `x#2`, and so on. Returns how many were renamed."""
+    if not drafts:
+        return 0
+    ids = scan((draft.path for draft in drafts), by_name=True)
+    repeats = f"""
         SELECT *, row_number() OVER (PARTITION BY id ORDER BY shard, position) AS nth
         FROM (SELECT file_index AS shard, file_row_number AS position, id FROM {ids})
         WHERE id IN (SELECT id FROM {ids} GROUP BY id HAVING count(*) > 1)
-    )
-    WHERE nth > 1
-    ORDER BY shard, position
-"""
+        QUALIFY nth > 1
+    """
+    with workspace.scratch() as scratch:
+        plan = scratch / "renames.parquet"
+        with connect(workspace) as connection:
+            connection.execute(f"CREATE TABLE repeats AS {repeats}")
+            for n_marks in count(1):  # more than one only if the source has an `x#2` of its own
+                renames = (
+                    f"SELECT shard, position, id || '{'#' * n_marks}' || nth AS id FROM repeats"
+                )
+                clash = f"SELECT id FROM {ids} SEMI JOIN ({renames}) USING (id) LIMIT 1"
+                if not connection.execute(clash).fetchall():
+                    break
+            copy_to(connection, f"{renames} ORDER BY shard, position", plan)
+        for index, rows in by_shard(plan):
+            drafts[index].rewrite(partial(_with_ids, rows))
+        return n_planned(plan)
 
 
 def _with_ids(renames: pa.Table, table: pa.Table) -> pa.Table:

@@ -49,7 +49,7 @@ def fetch_source(workspace: Workspace, source: str, api_key: str | None = None) 
     if name in REMOTE_NAMES:
         return _fetch_remote(workspace, name, api_key)
     origin = Origin(name=_printable(name), version=_files_version(name))
-    return _current(workspace, origin, lambda: read_path(name, n_workers=n_cores()))
+    return _current(workspace, origin, lambda: read_path(source, n_workers=n_cores()))
 
 
 def combine(workspace: Workspace, snapshots: Sequence[Snapshot]) -> Snapshot:
