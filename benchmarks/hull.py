@@ -54,12 +54,14 @@ def compare(known: Crystals, energies: np.ndarray, candidates: Crystals, n_syste
     seconds = error = 0.0
     for system in sample:
         rows = np.flatnonzero(~present[:, ~systems[system]].any(axis=1))
-        entries = [PDEntry(composition([z]), 0.0) for z in np.flatnonzero(systems[system])]
-        for row in rows:
+        entries = [
+            PDEntry(composition(np.array([z])), 0.0) for z in np.flatnonzero(systems[system])
+        ]
+        for row in rows.tolist():
             numbers = known[row].numbers
             entries.append(PDEntry(composition(numbers), energies[row] * len(numbers)))
         members = np.flatnonzero(system_of == system)
-        targets = [composition(candidates[row].numbers) for row in members]
+        targets = [composition(candidates[row].numbers) for row in members.tolist()]
         start = time.process_time()
         diagram = PhaseDiagram(entries)
         theirs = [diagram.get_hull_energy_per_atom(target) for target in targets]

@@ -56,7 +56,7 @@ def _write_folder(folder: Path, source: Path, n_files: int) -> list[Path]:
     from pymatgen.io.cif import CifWriter
 
     crystals = Crystals.from_arrow(pq.read_table(source))
-    texts = []
+    texts: list[str] = []
     with warnings.catch_warnings(action="ignore"):
         for index in range(0, len(crystals), math.ceil(len(crystals) / min(N_DISTINCT, n_files))):
             structure = Structure(*crystals[index])

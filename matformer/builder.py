@@ -106,7 +106,7 @@ def _build_each(
             node += 1
         for e in range(len(graph.source)):
             if edge < len(source):
-                source[edge], count[edge] = graph.source[e], graph.count[e]
+                source[edge], count[edge] = graph.source[e], graph.repeats[e]
                 distance[edge] = graph.geometry[e, 0]
                 for a in range(angles.shape[1]):
                     angles[edge, a] = np.rint(ANGLE_SCALE * graph.geometry[e, 1 + a])

@@ -121,7 +121,7 @@ def crystal_from_symbols(
     """A crystal from plain values; raises `CrystalError` if they cannot be one."""
     try:
         cell = np.array(lattice, dtype=np.float64).reshape(3, 3)
-        positions = np.array(coords, dtype=np.float64).reshape(len(symbols), 3)
+        positions: NDArray[Any] = np.array(coords, dtype=np.float64).reshape(len(symbols), 3)
     except (TypeError, ValueError, OverflowError):
         raise CrystalError(
             Reason.UNREADABLE, "expected 3 lattice vectors and 3 coordinates for each atom."

@@ -23,7 +23,7 @@ class Graph(NamedTuple):
     sites: Floats  # (n_nodes, N_SITE or 0)
     starts: Ints  # (n_nodes + 1,)
     source: Ints  # (n_edges,)
-    count: Ints  # (n_edges,) edges into one atom that each stands for
+    repeats: Ints  # (n_edges,) edges into one atom that each stands for
     geometry: Floats  # (n_edges, 1 + N_ANGLES or 1): the distance in Å, then the angles
 
 

@@ -28,11 +28,17 @@ ANGLE_SCALE = 32767  # angle features lie in [-1, 1] and are kept as 16-bit inte
 class GraphSettings(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    version: Literal[1] = Field(1, description="Of the algorithm, its tolerances and the columns.")
-    n_neighbours: int = Field(12, ge=1, le=64, description="Sets each atom's radius.")
-    pattern: bool = Field(True, description="Add the six self-edges that fix the cell's shape.")
-    angles: bool = Field(False, description="Summarise bond angles on edges and atoms.")
-    folded: bool = Field(True, description="Keep one of each class of equal atoms and edges.")
+    version: Literal[1] = Field(
+        default=1, description="Of the algorithm, its tolerances and the columns."
+    )
+    n_neighbours: int = Field(default=12, ge=1, le=64, description="Sets each atom's radius.")
+    pattern: bool = Field(
+        default=True, description="Add the six self-edges that fix the cell's shape."
+    )
+    angles: bool = Field(default=False, description="Summarise bond angles on edges and atoms.")
+    folded: bool = Field(
+        default=True, description="Keep one of each class of equal atoms and edges."
+    )
 
     @property
     def digest(self) -> str:
@@ -122,7 +128,8 @@ class Graphs:
             for field in fields(cls)
         }
         n_nodes = np.concatenate([np.diff(part.node_offsets) for part in parts])
-        return cls(**arrays | {"node_offsets": offsets_of(n_nodes)})
+        arrays["node_offsets"] = offsets_of(n_nodes)
+        return cls(**arrays)
 
     def to_arrow(self) -> pa.Table:
         """One row a crystal."""

@@ -1,6 +1,7 @@
 """The optimisers of a recipe, with their rates as a function of how much training is done."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -61,7 +62,7 @@ class Optimiser:
         }
 
     def restore(self, state: dict[str, Tensor]) -> None:
-        saved = [part.state_dict() | {"state": {}} for part in self.parts]
+        saved: list[dict[str, Any]] = [part.state_dict() | {"state": {}} for part in self.parts]
         for key, value in state.items():
             number, index, name = key.split(".")
             saved[int(number)]["state"].setdefault(int(index), {})[name] = value

@@ -36,10 +36,14 @@ def selling_lengths(lattice: Floats) -> Floats:
     return np.sort(np.linalg.norm(vectors, axis=1))[:N_PATTERN]
 
 
-def _edges(structure: Any, n_neighbours: int) -> list[tuple[Floats, Floats]]:
+def _edges(structure: Any, n_neighbours: int, primitive: bool) -> list[tuple[Floats, Floats]]:
     """For each atom, the senders and lengths of its edges."""
-    primitive = structure.get_primitive_structure(TRANSLATION_TOLERANCE, reduce=False)
-    pattern = selling_lengths(primitive.lattice.matrix)
+    cell = (
+        structure.get_primitive_structure(TRANSLATION_TOLERANCE, reduce=False)
+        if primitive
+        else structure
+    )
+    pattern = selling_lengths(cell.lattice.matrix)
     cutoff = 4.0
     while True:
         receiver, sender, _, distance = structure.get_neighbor_list(cutoff + TIE_TOLERANCE)
@@ -58,9 +62,14 @@ def _edges(structure: Any, n_neighbours: int) -> list[tuple[Floats, Floats]]:
     return edges
 
 
-def plain_graphs(crystals: Iterable[Crystal], n_neighbours: int = 12) -> Graphs:
+def plain_graphs(
+    crystals: Iterable[Crystal], n_neighbours: int = 12, *, primitive: bool = True
+) -> Graphs:
+    """Without `primitive`, the self-edges are those of the cell as it is given."""
     structures = [to_structure(crystal) for crystal in crystals]
-    edges = [atom for structure in structures for atom in _edges(structure, n_neighbours)]
+    edges = [
+        atom for structure in structures for atom in _edges(structure, n_neighbours, primitive)
+    ]
     senders, lengths = zip(*edges, strict=True)
     distance = np.concatenate(lengths).astype(np.float32)
     no_hash = np.zeros(len(structures), np.int64)

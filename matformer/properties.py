@@ -1,5 +1,6 @@
 """What can be predicted: each property's unit, transform, bounds and column names."""
 
+import re
 from collections.abc import Sequence
 from typing import Literal
 
@@ -68,26 +69,37 @@ _KNOWN: dict[Property, tuple[str, ...]] = {
     _modulus("bulk_modulus"): ("bulk_modulus_kv", "bulk modulus", "log10_bulk_modulus"),
     _modulus("shear_modulus"): ("shear_modulus_gv", "shear modulus", "log10_shear_modulus"),
 }
+UNNAMED_LABEL = "target"  # the column of an `id_prop.csv`, which has no header
 _LOG10_COLUMNS = ("log10_bulk_modulus", "log10_shear_modulus")
+
+
+def _plain(name: str) -> str:
+    """`Formation Energy` and `formation_energy` are one name."""
+    return re.sub(r"[\s_-]+", "_", name.strip().casefold())
 
 
 def property_of(column: str) -> Property:
     """The property that a name stands for; any other column is a property under its own name."""
     for known, aliases in _KNOWN.items():
-        if column == known.name or column in aliases:
+        if _plain(column) in map(_plain, (known.name, *aliases)):
             return known
     return Property(name=column)
 
 
 def find_column(target: str, columns: Sequence[str]) -> str | None:
     """The column that holds `target`, under that name or a source's own name for it."""
+    if target in columns:
+        return target
     known = property_of(target)
     names = (target, known.name, *_KNOWN.get(known, ()))
-    return next((name for name in names if name in columns), None)
+    return next((c for name in names for c in columns if _plain(c) == _plain(name)), None)
 
 
 def require_column(target: str, columns: Sequence[str], source: str) -> str:
+    """As `find_column`, but labels without a name are taken for the property that is asked for."""
     column = find_column(target, columns)
+    if column is None and UNNAMED_LABEL in columns and property_of(target) in _KNOWN:
+        return UNNAMED_LABEL
     if column is None:
         choice = f"Choose one of: {', '.join(columns)}." if columns else "It has no labels."
         raise MatformerError(f"{source} has no column '{target}'. {choice}")
@@ -96,4 +108,4 @@ def require_column(target: str, columns: Sequence[str], source: str) -> str:
 
 def column_values(column: str, values: Floats) -> Floats:
     """A label column in its property's unit."""
-    return 10.0**values if column in _LOG10_COLUMNS else values
+    return 10.0**values if _plain(column) in _LOG10_COLUMNS else values

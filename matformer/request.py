@@ -17,7 +17,11 @@ class TrainingRequest(BaseModel):
     property: Property
     source: TrainingSource
     preset: PresetName = "default"
-    epochs: int | None = Field(None, gt=0, description="None: as the preset says for this set.")
-    init: Path | None = Field(None, description="A model to start from, whose network is kept.")
+    epochs: int | None = Field(
+        default=None, gt=0, description="None: as the preset says for this set."
+    )
+    init: Path | None = Field(
+        default=None, description="A model to start from, whose network is kept."
+    )
     device: Device = "auto"
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)

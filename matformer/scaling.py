@@ -63,7 +63,7 @@ def fit_scaling(train: CompositionSums, val: CompositionSums, *, offsets: bool) 
     constant = np.zeros(len(moments))
     constant[0] = moments[0] / gram[0, 0]
     ridge = np.diag([0.0] + [1e-2] * MAX_NUMBER)
-    weights = np.linalg.solve(gram + ridge, moments)
+    weights = np.linalg.solve(gram + ridge, moments).astype(np.float64)
     if not offsets or val.spread_about(weights) >= WORTH_OFFSETS * val.spread_about(constant):
         weights = constant
     return LabelScaling(

@@ -66,5 +66,5 @@ class FusedAttention(AttentionWeights):
         affine = torch.stack([self.gate_norm.weight, self.gate_norm.bias, self.U.bias])
         sent = self.M(_Gate.apply(nodes, mixed, edges, affine, batch.ends))
         affine = torch.stack([self.message_norm.weight, self.message_norm.bias])
-        m = _Gather.apply(len(f), sent, affine, batch.ends, batch.count)
+        m = _Gather.apply(len(f), sent, affine, batch.ends, batch.repeats)
         return m.flatten(1), sent.flatten(1)

@@ -2,7 +2,6 @@
 
 Rows here are a few hundred numbers long, too short for automatic vectorisation to pay, and numba
 has neither bfloat16 nor a vector exponential. An array of int16 is taken to hold bfloat16.
-Numba's disk cache does not notice a change to this file: touch `kernels.py` too.
 """
 
 import operator

@@ -11,6 +11,7 @@ There is no softmax, so an atom's degree counts. `layer.py` holds the update tha
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -21,13 +22,16 @@ from matformer.network.weights import AttentionWeights
 
 
 class Attention(AttentionWeights, MessagePassing):
+    edge_updater: Callable[..., Tensor]
+    propagate: Callable[..., Tensor]
+
     def forward(self, f: Tensor, e: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         """f (n_nodes, width), e (n_edges, edge_width) -> m_i and M m_ij, with the heads joined."""
         heads, d = self.n_heads, self.head_width
         q, k, v = self.QKV(f).view(-1, heads, 3, d).permute(2, 1, 0, 3)  # (1) (heads, n_nodes, d)
         e = self.E(e).view(-1, heads, d).transpose(0, 1)  # (1) (heads, n_edges, d)
         sent = self.M(self.edge_updater(batch.ends, q=q, k=k, v=v, e=e))
-        m = self.propagate(batch.ends, sent=sent, count=batch.count, size=(len(f), len(f)))
+        m = self.propagate(batch.ends, sent=sent, count=batch.repeats, size=(len(f), len(f)))
         return m.transpose(0, 1).flatten(1), sent.transpose(0, 1).flatten(1)
 
     def edge_update(

@@ -21,7 +21,7 @@ def to_device(tensor: Tensor, device: torch.device) -> Tensor:
 
 
 class Batch(NamedTuple):
-    """Padding has a `multiplicity`, `share` and `count` of 0, and so changes nothing."""
+    """Padding has a `multiplicity`, `share` and `repeats` of 0, and so changes nothing."""
 
     n_crystals: int
     numbers: Tensor  # (n_nodes,)
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
     share: Tensor  # (n_nodes,) of its crystal's atoms
     sites: Tensor  # (n_nodes, N_SITE or 0)
     ends: Tensor  # (2, n_edges) sender, receiver
-    count: Tensor  # (n_edges,)
+    repeats: Tensor  # (n_edges,) how much each counts in its receiver's sum
     distance: Tensor  # (n_edges,) Å
     angles: Tensor  # (n_edges, N_ANGLES or 0)
 
@@ -62,7 +62,7 @@ def make_batch(graphs: Graphs, *, pad: bool = True) -> Batch:
         share=_padded(graphs.shares, nodes, np.float32),
         sites=_padded(graphs.sites, nodes, np.float32),
         ends=torch.stack([_padded(end, edges, np.int64) for end in ends]),
-        count=_padded(graphs.count, edges, np.float32),
+        repeats=_padded(graphs.count, edges, np.float32),
         distance=_padded(graphs.distance, edges, np.float32, fill=3.0),
         angles=_padded(graphs.angles, edges, np.float32).mul_(1 / ANGLE_SCALE),
     )

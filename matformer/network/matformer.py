@@ -51,7 +51,7 @@ class Matformer(nn.Module):
     def forward(self, batch: Batch) -> Output:
         f, e = self.inputs(batch)
         if self.shape.design == "residual":
-            batch = batch._replace(count=batch.count * bond_weight(batch.distance))
+            batch = batch._replace(repeats=batch.repeats * bond_weight(batch.distance))
         for layer in self.layers:
             f, e = layer(f, e, batch)
         with torch.autocast(f.device.type, enabled=False):

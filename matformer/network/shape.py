@@ -9,14 +9,14 @@ class NetworkShape(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     design: Literal["paper", "residual"] = Field(
-        "paper", description="The inputs, update and readout around the paper's attention."
+        default="paper", description="The inputs, update and readout around the paper's attention."
     )
-    width: int = Field(128, gt=0, description="Features of an atom.")
-    n_layers: int = Field(5, gt=0)
-    n_heads: int = Field(4, gt=0)
-    head_width: int = Field(128, gt=0, multiple_of=16, description="d in the equations.")
-    edge_width: int = Field(128, gt=0, description="Features of an edge.")
-    n_gaussians: int = Field(128, gt=1)
+    width: int = Field(default=128, gt=0, description="Features of an atom.")
+    n_layers: int = Field(default=5, gt=0)
+    n_heads: int = Field(default=4, gt=0)
+    head_width: int = Field(default=128, gt=0, multiple_of=16, description="d in the equations.")
+    edge_width: int = Field(default=128, gt=0, description="Features of an edge.")
+    n_gaussians: int = Field(default=128, gt=1)
 
     @model_validator(mode="after")
     def _messages_fit_edges(self) -> Self:

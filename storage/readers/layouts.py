@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from matformer.properties import UNNAMED_LABEL
 from storage.readers.assemble import distinct_names
 from storage.readers.columns import find_id, simple_name, typed_value
 from storage.readers.found import NoStructures, unreadable
@@ -16,7 +17,6 @@ from storage.readers.text_formats import is_structure_text
 logger = logging.getLogger(__name__)
 
 N_PROBED = 100  # rows that the layout is judged by
-UNNAMED_LABEL = "target"
 
 _TEXT_NAMES = ("structure", "cif", "final_structure", "relaxed_structure", "atoms", "poscar")
 _FILE_NAME = re.compile(r"(?:^|_)(?:files?|filenames?|filepath|path|cif|poscar|structure)(?:_|$)")

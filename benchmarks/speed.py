@@ -1,0 +1,171 @@
+"""`make bench`: the baseline and our presets side by side, as Markdown tables."""
+
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import torch
+import typer
+
+from benchmarks import stages
+from benchmarks.libraries import displaced, three_libraries
+from benchmarks.reading import measure_reading
+from matformer import load
+from matformer.builder import build_graphs
+from matformer.catalogue import DEFAULT_MODEL
+from matformer.crystals import Crystals, crystal_from_structure
+from matformer.hardware import Precision, choose_device, fast_dtype, keep_freed_memory, n_cores
+from matformer.presets import PRESETS
+
+# Unfolded edges that each network is timed on, for a few seconds each.
+BASELINE_EDGES, PAPER_EDGES, DEFAULT_EDGES = 18_000, 150_000, 1_000_000
+EDGES_PER_ATOM = 18
+
+
+def print_table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
+    names = list(header)
+    for row in (names, ["---"] * len(names), *rows):
+        print(f"| {' | '.join(row)} |")
+    print(flush=True)
+
+
+def fair_sample(crystals: Crystals, n_edges: int) -> Crystals:
+    """Crystals evenly spaced in size, so that a small sample has the whole library's mean size."""
+    n = min(len(crystals), round(n_edges / EDGES_PER_ATOM / crystals.n_atoms.mean()))
+    places = ((np.arange(n) + 0.5) * len(crystals) / n).astype(int)
+    return crystals.take(np.sort(np.argsort(crystals.n_atoms, kind="stable")[places]))
+
+
+def measure_library(
+    crystals: Crystals, device: torch.device, peaks: dict[torch.dtype, float]
+) -> dict[str, str]:
+    """Each row's crystals a second, with the ratio to the baseline."""
+    on_gpu = device.type == "cuda"
+    more = 30 if on_gpu else 1
+    baseline = stages.Baseline(fair_sample(crystals, more * BASELINE_EDGES), device)
+    scoring, scoring_size = baseline.scoring_rate((64, 256, 512) if on_gpu else (1, 2, 4, 16))
+    training, training_size = baseline.training_rate((64, 256) if on_gpu else (4, 16, 64))
+    whole = 1 / (1 / scoring + 1 / (baseline.graph_rate * n_cores()))
+    rows = {
+        "graphs, one core: baseline": f"{baseline.graph_rate:,.0f}",
+        "scoring: baseline": f"{scoring:,.1f} (batch {scoring_size})",
+        "training: baseline": f"{training:,.1f} (batch {training_size})",
+        "screen: baseline": f"{whole:,.1f}",
+    }
+
+    def compare(name: str, rate: float, base: float, note: str = "") -> None:
+        rows[name] = f"{rate:,.0f} ({rate / base:.1f}x{note})"
+
+    dtypes: dict[Precision, torch.dtype] = {"exact": torch.float32, "fast": fast_dtype(device)}
+    for preset, n_edges in (("paper", PAPER_EDGES), ("default", DEFAULT_EDGES)):
+        compare(
+            f"graphs, one core: {preset}", stages.graph_rate(crystals, preset), baseline.graph_rate
+        )
+        sample = partial(fair_sample, crystals)
+        graphs = build_graphs(sample(more * n_edges), PRESETS[preset].graph)
+        few = build_graphs(sample(more * n_edges // 3), PRESETS[preset].graph)
+        flop = (
+            stages.flop_per_crystal(few, preset, device)
+            / few.n_edges.mean()
+            * graphs.n_edges.mean()
+        )
+        for precision, dtype in dtypes.items():
+            rate = stages.scoring_rate(graphs, preset, dtype, device)
+            compare(
+                f"scoring: {preset}, {precision}",
+                rate,
+                scoring,
+                f", {rate * flop / peaks[dtype]:.0%}",
+            )
+        compare(f"training: {preset}", stages.training_rate(few, preset, device), training)
+    for precision in dtypes:
+        rate = stages.screening_rate(crystals, DEFAULT_MODEL, precision, device.type)
+        compare(f"screen: default, {precision}", rate, whole)
+    return rows
+
+
+def compare_stages(data: Path, device: torch.device) -> None:
+    peaks = {d: stages.product_rate(d, device) for d in (torch.float32, fast_dtype(device))}
+    rates = ", ".join(f"{rate / 1e9:,.0f} GFLOP/s in {dtype}" for dtype, rate in peaks.items())
+    print(f"Matrix products: {rates}.".replace("torch.", ""))
+    print("Crystals a second (times the baseline, share of the matrix-product rate):\n")
+    columns = {name: measure_library(c, device, peaks) for name, c in three_libraries(data).items()}
+    order = ["graphs", "scoring", "training", "screen"]
+    names = sorted(
+        columns["JARVIS test"], key=lambda n: [n.startswith(s) for s in order].index(True)
+    )
+    print_table(["", *columns], ([name, *(c[name] for c in columns.values())] for name in names))
+
+
+def time_large_cells(device: torch.device) -> None:
+    from ase.build import bulk
+
+    model, rows = load(device=device.type), []
+    stages.use_threads(1)
+    for repeats in (2, 4, 7, 11):
+        atoms = bulk("NaCl", "rocksalt", 5.64, cubic=True) * repeats
+        perfect = Crystals.stack([crystal_from_structure(atoms)])
+        times = [
+            stages.seconds(partial(model.predict_crystals, c, [""]))
+            for c in (perfect, displaced(perfect))
+        ]
+        rows.append([f"{len(atoms):,}", *(f"{1e6 * t / len(atoms):.0f}" for t in times)])
+    print_table(["atoms in the cell", "µs an atom, perfect", "µs an atom, displaced"], rows)
+
+
+def time_start_up() -> None:
+    from ase.build import bulk
+
+    with tempfile.TemporaryDirectory() as folder:
+        bulk("NaCl", "rocksalt", 5.64).write(path := f"{folder}/NaCl.cif")
+        predict, bare = (
+            stages.seconds(partial(subprocess.run, command, check=True, capture_output=True), 4)
+            for command in (
+                [Path(sys.executable).with_name("matformer"), "predict", path],
+                [sys.executable, "-c", "import torch"],
+            )
+        )
+    print(f"`matformer predict` on one file: {predict:.2f} s; `import torch`: {bare:.2f} s.\n")
+
+
+def time_reading(data: Path) -> None:
+    ours, theirs = (
+        r.per_second for r in measure_reading(data / "jarvis_2021.parquet", 50_000, n_cores())
+    )
+    print(f"50,000 CIFs: {ours:,.0f} a second; pymatgen {theirs:,.0f} ({ours / theirs:.1f}x).\n")
+
+
+def main(
+    parts: Annotated[
+        list[str] | None, typer.Argument(help="Of: stages cells start reading.")
+    ] = None,
+    data: Annotated[Path, typer.Option(help="The reference sets.")] = Path("../shared/data"),
+    device: str = "auto",
+) -> None:
+    where = choose_device(device)
+    keep_freed_memory()  # for the baseline too
+    name = (
+        torch.cuda.get_device_name()
+        if where.type == "cuda"
+        else torch.cpu.get_capabilities()["cpu_name"]
+    )
+    print(f"{name}, {n_cores()} cores, torch {torch.__version__}.")
+    known: dict[str, Callable[[], None]] = {
+        "stages": partial(compare_stages, data, where),
+        "cells": partial(time_large_cells, where),
+        "start": time_start_up,
+        "reading": partial(time_reading, data),
+    }
+    for part in parts or known:
+        if part not in known:
+            raise typer.BadParameter(f"choose from: {', '.join(known)}")
+        known[part]()
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,32 @@
+"""Print the installed version of all that the project needs: `make lock`."""
+
+import tomllib
+from importlib.metadata import distribution
+from pathlib import Path
+
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+from packaging.version import Version
+
+
+def main() -> None:
+    project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+    groups = [project["dependencies"], *project["optional-dependencies"].values()]
+    waiting = [Requirement(line) for group in groups for line in group]
+    versions, visited = {}, set()
+    while waiting:
+        wanted = waiting.pop()
+        name = canonicalize_name(wanted.name)
+        installed = distribution(name)
+        versions[name] = Version(installed.version).public  # without a build tag such as +cpu
+        for extra in {"", *wanted.extras}:
+            if (name, extra) not in visited:
+                visited.add((name, extra))
+                needs = map(Requirement, installed.requires or [])
+                waiting += [r for r in needs if not r.marker or r.marker.evaluate({"extra": extra})]
+    print("# Made by `make lock`, on Python 3.11.")
+    print(*(f"{name}=={version}" for name, version in sorted(versions.items())), sep="\n")
+
+
+if __name__ == "__main__":
+    main()
