@@ -1,0 +1,40 @@
+PYTHON ?= python3.11
+DATA ?= ../shared/data
+BIN := .venv/bin
+READY := .venv/.installed
+
+.PHONY: demo test lint serve bench scale model lock
+
+demo: $(READY)  ## Screen the crystals that pymatgen ships, offline
+	@$(BIN)/python -m flows.demo
+
+test: lint  ## Everything that CI runs
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+serve: $(READY)  ## A local Prefect server with workers and the deployments
+	@$(BIN)/python -m flows.serve
+
+bench: $(READY)  ## Speed beside the baseline
+	@$(BIN)/python -m benchmarks.speed --data $(DATA)
+
+scale: $(READY)  ## Time and memory for a million crystals
+	@$(BIN)/python -m benchmarks.scale --data $(DATA)
+
+model: $(READY)  ## Retrain a bundled model: make model NAME=jarvis-formation-energy
+	$(BIN)/python -m tools.bundle $(NAME) --data $(DATA)
+
+lock:  ## Pin what .venv holds, after installing or upgrading a dependency there
+	$(BIN)/python -m tools.lock > requirements.lock.new
+	mv requirements.lock.new requirements.lock
+
+$(READY): requirements.lock pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --requirement requirements.lock
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
+	@touch $@
