@@ -98,7 +98,7 @@ class Graphs:
     @property
     def senders(self) -> NDArray[np.int64]:
         """(n_edges,) `source`, counted over the whole batch."""
-        return self.source + np.repeat(self.node_offsets[:-1], self.n_edges)
+        return np.repeat(self.node_offsets[:-1], self.n_edges) + self.source
 
     @cached_property
     def shares(self) -> NDArray[np.float64]:

@@ -1,5 +1,6 @@
 """`network.attention.Attention`, computed with fewer products and no temporaries between them."""
 
+import platform
 from typing import Any
 
 import torch
@@ -10,11 +11,20 @@ from matformer.fused import kernels
 from matformer.network.batch import Batch
 from matformer.network.weights import AttentionWeights
 
+_HAS_ONEDNN = platform.machine() == "x86_64" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+
 
 def _arrays(*tensors: Tensor) -> list[kernels.Array]:
     """Numpy views; bfloat16, which numpy lacks, travels as int16."""
     plain = (tensor.detach().contiguous() for tensor in tensors)
     return [(t.view(torch.int16) if t.dtype == torch.bfloat16 else t).numpy() for t in plain]
+
+
+def _product(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`linear`. In float32, torch's usual library is a third slower than oneDNN on AMD."""
+    if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or not _HAS_ONEDNN:
+        return linear(x, weight, bias)
+    return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
 
 
 class _Gate(torch.autograd.Function):
@@ -56,15 +66,16 @@ class FusedAttention(AttentionWeights):
         heads, d = self.n_heads, self.head_width
         # U (v_i | v_j | e') is a sum of three products. Two are per node, and the third joins E.
         u_receiver, u_sender, u_edge = self.U.weight.split(d, dim=1)
-        nodes = self.QKV(f).view(-1, heads, 3 * d)
-        mixed = linear(nodes[..., 2 * d :].contiguous(), torch.cat([u_receiver, u_sender]))
+        nodes = _product(f, self.QKV.weight, self.QKV.bias).view(-1, heads, 3 * d)
+        mixed = _product(nodes[..., 2 * d :].contiguous(), torch.cat([u_receiver, u_sender]))
         to_edge = self.E.weight.view(heads, d, -1)
         with torch.autocast("cpu", enabled=False):
             to_edge = torch.cat([to_edge, u_edge @ to_edge], dim=1).flatten(0, 1)
-        edges = linear(e, to_edge).view(-1, heads, 4 * d)
+        edges = _product(e, to_edge).view(-1, heads, 4 * d)
 
         affine = torch.stack([self.gate_norm.weight, self.gate_norm.bias, self.U.bias])
-        sent = self.M(_Gate.apply(nodes, mixed, edges, affine, batch.ends))
+        gated = _Gate.apply(nodes, mixed, edges, affine, batch.ends)
+        sent = _product(gated, self.M.weight, self.M.bias)
         affine = torch.stack([self.message_norm.weight, self.message_norm.bias])
         m = _Gather.apply(len(f), sent, affine, batch.ends, batch.repeats)
         return m.flatten(1), sent.flatten(1)

@@ -59,6 +59,9 @@ def test_the_fast_path_agrees_with_the_oracle(crystals, preset, training):
     expected = outputs_and_gradients(readable, make_batch(plain, pad=False))
     found = outputs_and_gradients(fused, make_batch(folded))
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
+    if not training:
+        scored = run_network(fused, folded, torch.float32).value
+        np.testing.assert_allclose(scored, expected[0]["value"].detach(), atol=1e-4)
     assert expected[0]["value"].std() > 0.01
     assert expected[1]["layers.0.attention.E.weight"].abs().max() > 1e-3
 
