@@ -43,7 +43,7 @@ def test_the_wheel_screens_outside_the_checkout(from_wheel, tmp_path):
     for name in ("PREFECT_API_URL", "MATFORMER_WORKSPACE"):
         environment.pop(name, None)
     away = {"cwd": tmp_path, "env": environment}
-    where = "import flows, matformer, storage; print(flows.__file__, matformer.__file__, storage.__file__)"
+    where = "import flows, matformer, storage; print(flows, matformer, storage)"
     assert run(sys.executable, "-c", where, **away).count(str(site)) == 3
 
     bulk("NaCl", "rocksalt", 5.64).write(tmp_path / "salt.cif")
