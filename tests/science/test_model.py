@@ -13,6 +13,7 @@ from matformer.crystals import Crystals
 from matformer.formulas import composition_columns
 from matformer.metrics import energy_within, measure
 from matformer.oracle import to_structure
+from matformer.properties import find_column, require_column
 from tests.science import samples
 from tests.science.samples import ROCK_SALT
 
@@ -115,3 +116,13 @@ def test_formulas_agree_with_pymatgen(shared):
         assert ours.fractional_composition.almost_equals(truth.fractional_composition)
         assert ours.elements == sorted(truth.elements)
         assert row["chemsys"] == truth.chemical_system == "-".join(row["elements"])
+
+
+def test_columns_are_found_under_any_of_their_names():
+    columns = ["id", "Formation Energy Per Atom", "gap pbe", "my_gap"]
+    assert find_column("e_form", columns) == "Formation Energy Per Atom"
+    assert find_column("band_gap", columns) == "gap pbe"
+    assert find_column("band_gap", ["target"]) is None
+    assert require_column("band_gap", ["target"], "a folder") == "target"
+    with pytest.raises(matformer.MatformerError, match=r"no column 'taget'. Choose one of: target"):
+        require_column("taget", ["target"], "a folder")

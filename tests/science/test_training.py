@@ -20,7 +20,7 @@ from matformer.presets import PRESETS
 from matformer.properties import property_of
 from matformer.request import TrainingRequest
 from matformer.scaling import LabelScaling
-from matformer.step import Gradient, Objective
+from matformer.step import Gradient, Objective, read_ahead
 from matformer.training import train_model
 from tests.science import samples
 
@@ -229,3 +229,15 @@ def test_a_damaged_or_newer_model_is_refused(trained, tmp_path, file, content, m
     (tmp_path / file).write_text(content)
     with pytest.raises(MatformerError, match=message):
         matformer.load(tmp_path)
+
+
+def test_reading_ahead_keeps_the_order_and_passes_errors_on():
+    def items():
+        yield from range(5)
+        raise OSError("a shard is gone")
+
+    ahead = read_ahead(items())
+    assert [next(ahead) for _ in range(5)] == [0, 1, 2, 3, 4]
+    with pytest.raises(OSError, match="gone"):
+        next(ahead)
+    assert list(read_ahead(iter(range(3)))) == [0, 1, 2]
