@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import logging
+import math
+import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -51,38 +54,46 @@ class DaskExecutor:
         self._client, self._marker = client, workspace.settings_file
 
     def run(self, jobs: Iterable[Callable[[], T]], n_crystals: int) -> Iterator[T]:
-        from concurrent.futures import CancelledError
-
-        from distributed import KilledWorker, wait
+        from distributed import KilledWorker
+        from distributed.client import ClosedClientError
+        from distributed.comm import CommClosedError
 
         pending: set[Future] = set()
-        waiting, idle_seconds = iter(jobs), 0
         try:
-            while True:
-                # A short queue keeps the scheduler's memory flat; it follows the cluster's size.
-                n_threads = sum(self._client.nthreads().values())
-                for job in islice(waiting, max(4 * n_threads + 8 - len(pending), 0)):
-                    pending.add(self._client.submit(_run_job, self._marker, job, pure=False))
-                if not pending:
-                    return
-                try:
-                    done = wait(pending, SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED").done
-                except TimeoutError:
-                    idle_seconds = 0 if n_threads else _note_idle(idle_seconds)
-                    continue
-                pending -= done
-                yield from self._client.gather(list(done))
+            yield from self._results(iter(jobs), pending)
         except KilledWorker:
             raise WorkerLost(
                 "A shard killed several Dask workers in turn. Give them more memory."
             ) from None
-        except CancelledError:
+        except (CancelledError, ClosedClientError, CommClosedError):
             raise MatformerError(
                 "The Dask scheduler went away. Start it and run again to resume."
             ) from None
         finally:
             for future in pending:
                 future.release()
+
+    def _results(self, jobs: Iterator[Callable[[], T]], pending: set[Future]) -> Iterator[T]:
+        from distributed import wait
+
+        n_threads = idle_seconds = 0
+        counted_at = -math.inf
+        while True:
+            if time.monotonic() - counted_at >= SECONDS_BETWEEN_LOOKS:
+                n_threads, counted_at = sum(self._client.nthreads().values()), time.monotonic()
+            # A short queue keeps the scheduler's memory flat; it follows the cluster's size.
+            for job in islice(jobs, max(4 * n_threads + 8 - len(pending), 0)):
+                pending.add(self._client.submit(_run_job, self._marker, job, pure=False))
+            if not pending:
+                return
+            try:
+                with self._client.as_current():
+                    done = wait(pending, SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED").done
+            except TimeoutError:
+                idle_seconds = 0 if n_threads else _note_idle(idle_seconds)
+                continue
+            pending -= done
+            yield from self._client.gather(list(done))
 
 
 def _run_job(marker: Path, job: Callable[[], T]) -> T:

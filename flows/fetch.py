@@ -23,6 +23,7 @@ KEY_BLOCK = "mp-api-key"
 
 
 @flow(name="fetch")
+@to_run_log()
 def fetch(source: str = "mp", workspace: str | None = None) -> Snapshot:
     """Bring a source's structures into the workspace, unless it is unchanged.
 
@@ -30,12 +31,11 @@ def fetch(source: str = "mp", workspace: str | None = None) -> Snapshot:
         source: A database's name, or a file, folder, glob or archive.
         workspace: By default MATFORMER_WORKSPACE, else ./workspace.
     """
-    with to_run_log():
-        snapshot = fetch_task(Workspace(workspace), source)
-        lines = [describe_snapshot(snapshot), f"Version: {snapshot.origin.version}"]
-        log.info(lines[0])
-        create_markdown_artifact(bullet_list(lines), key="fetch-summary")
-        return snapshot
+    snapshot = fetch_task(Workspace(workspace), source)
+    lines = [describe_snapshot(snapshot), f"Version: {snapshot.origin.version}"]
+    log.info(lines[0])
+    create_markdown_artifact(bullet_list(lines), key="fetch-summary")
+    return snapshot
 
 
 def _worth_retrying(_task: Any, _run: Any, state: State) -> bool:

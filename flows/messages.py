@@ -56,7 +56,7 @@ def to_standard_error() -> Iterator[None]:
 
 @contextmanager
 def to_run_log() -> Iterator[None]:
-    """For the body of a flow."""
+    """Decorates the body of a flow."""
     from prefect import get_run_logger
 
     for name in ("prefect.flow_runs", "prefect.task_runs", "prefect.engine"):

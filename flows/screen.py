@@ -32,6 +32,7 @@ publish_task = task(name="publish", cache_policy=NO_CACHE)(publish)
 
 
 @flow(name="screen")
+@to_run_log()
 def screen(
     source: str = "mp",
     library: str | list[str] | None = None,
@@ -83,7 +84,7 @@ def screen(
     chosen = choose_models(folder, _listed(models)) if models else []
     outcomes: list[TrainingOutcome] = []
 
-    with to_run_log(), folder.in_use(), choose_executor(folder, dask_scheduler) as executor:
+    with folder.in_use(), choose_executor(folder, dask_scheduler) as executor:
         fetched = {name: fetch_task(folder, name) for name in _listed(library or source)}
         candidates = combine(folder, list(fetched.values()))
 

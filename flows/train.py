@@ -23,6 +23,7 @@ log = logging.getLogger("flows.train")  # a deployment loads this file under ano
 
 
 @flow(name="train")
+@to_run_log()
 def train(
     source: str = "mp",
     target: str = "formation_energy",
@@ -70,7 +71,7 @@ def train(
     order.check()
     choose_device(device)
     folder = Workspace(workspace)
-    with to_run_log(), folder.in_use(), choose_executor(folder, dask_scheduler) as executor:
+    with folder.in_use(), choose_executor(folder, dask_scheduler) as executor:
         snapshot = fetch_task(folder, source)
         log.info(describe_snapshot(snapshot))
         outcome = train_task(folder, snapshot, order, executor)

@@ -68,12 +68,17 @@ def score_library(
             for m in models
             if m.card.graph == settings
         ]
-        for attempts_left in reversed(range(N_ATTEMPTS)):
-            try:
-                _score_lacking(library, store, scorers, executor, work)
-                break
-            except (WorkerLost, DamagedShard) as error:
-                _recover(error, store, attempts_left)
+        for attempt in range(N_ATTEMPTS):
+            with workspace.scratch() as scratch:
+                unscored = scratch / "unscored.parquet"
+                n_lacking = _find_unscored(workspace, library, scorers, unscored)
+                work.n_scores += 0 if attempt else n_lacking
+                try:
+                    if n_lacking:
+                        _score(library, unscored, store, scorers, executor)
+                    break
+                except (WorkerLost, DamagedShard) as error:
+                    _recover(error, store, attempts_left=N_ATTEMPTS - 1 - attempt)
         work.n_graphs += store.n_built
     return work
 
@@ -97,13 +102,9 @@ def gather_scores(workspace: Workspace, library: Snapshot, folder: Path, output:
         raise DamagedShard(folder)
 
 
-def score_shard(path: Path, rows: Rows, wanted: Rows, scorers: Sequence[Scorer]) -> tuple[int, int]:
-    """Score rows of a graph shard, each by the scorers whose bit is set in `wanted`.
-
-    Returns the number of crystals and the number of scores.
-    """
+def score_shard(path: Path, rows: Rows, wanted: Rows, scorers: Sequence[Scorer]) -> int:
+    """Score rows of a graph shard, each by the scorers whose bit is set in `wanted`."""
     keys, graphs = read_graphs(path, rows)
-    n_scores = 0
     for bit, scorer in enumerate(scorers):
         chosen = np.flatnonzero(wanted >> bit & 1)
         if not len(chosen):
@@ -112,36 +113,41 @@ def score_shard(path: Path, rows: Rows, wanted: Rows, scorers: Sequence[Scorer])
         subset = graphs if len(chosen) == len(graphs) else graphs.take(chosen)
         scores: pa.Table = model.score(subset, precision=scorer.precision).to_arrow()
         write_shard(scorer.scores, scores.append_column(KEY, keys.take(plain_array(chosen))))
-        n_scores += len(chosen)
-    return len(rows), n_scores
+    return len(rows)
 
 
-def _score_lacking(
-    library: Snapshot, store: GraphStore, scorers: list[Scorer], executor: Executor, work: Work
+def _find_unscored(
+    workspace: Workspace, library: Snapshot, scorers: list[Scorer], output: Path
+) -> int:
+    """Write the keys that lack a score, with a bit for each scorer. Returns the scores lacking."""
+    keys = f"SELECT {KEY} FROM {scan(library.paths(workspace))}"
+    with connect(workspace) as connection:
+        connection.execute(f"CREATE TABLE lacking ({KEY} UUID, bit BIGINT)")
+        for bit, scorer in enumerate(scorers):  # in turn, so that one join is in memory at a time
+            lacking = lacks_key(usable_shards(scorer.scores))
+            connection.execute(
+                f"INSERT INTO lacking SELECT *, {1 << bit} FROM ({keys} WHERE {lacking})"
+            )
+        copy_to(connection, f"SELECT {KEY}, bit_or(bit) AS wanted FROM lacking GROUP BY 1", output)
+        total = f"SELECT coalesce(sum(bit_count(wanted)), 0) FROM {scan([output])}"
+        return connection.execute(total).fetchall()[0][0]
+
+
+def _score(
+    library: Snapshot, unscored: Path, store: GraphStore, scorers: list[Scorer], executor: Executor
 ) -> None:
-    workspace = store.workspace
-    lacks = [lacks_key(usable_shards(scorer.scores)) for scorer in scorers]
-    bits = " + ".join(f"if({lacking}, {1 << bit}, 0)::BIGINT" for bit, lacking in enumerate(lacks))
-    with workspace.scratch() as scratch:
-        unscored, plan = scratch / "unscored.parquet", scratch / "plan.parquet"
-        with connect(workspace) as connection:
-            marked = f"SELECT {KEY}, {bits} AS wanted FROM {scan(library.paths(workspace))}"
-            copy_to(connection, f"SELECT DISTINCT * FROM ({marked}) WHERE wanted > 0", unscored)
-        if not n_planned(unscored):
-            return
-        store.fill(library, f"NOT ({lacks_key([unscored])})", executor)
-        shards = store.shards()
-        with connect(workspace) as connection:
-            located = f"{scan([unscored])} JOIN ({key_places(shards)}) USING ({KEY})"
-            copy_to(connection, f"SELECT shard, position, wanted FROM {located} ORDER BY ALL", plan)
-        jobs = (
-            partial(score_shard, shards[shard], positions(rows), integers(rows["wanted"]), scorers)
-            for shard, rows in by_shard(plan)
-        )
-        with ProgressBar("Scoring", n_planned(plan)) as progress:
-            for n_crystals, n_scores in executor.run(jobs, n_planned(plan)):
-                work.n_scores += n_scores
-                progress.advance(n_crystals)
+    store.fill(library, f"NOT ({lacks_key([unscored])})", executor)
+    shards, plan = store.shards(), unscored.with_name("plan.parquet")
+    with connect(store.workspace) as connection:
+        located = f"{scan([unscored])} JOIN ({key_places(shards)}) USING ({KEY})"
+        copy_to(connection, f"SELECT shard, position, wanted FROM {located} ORDER BY ALL", plan)
+    jobs = (
+        partial(score_shard, shards[shard], positions(rows), integers(rows["wanted"]), scorers)
+        for shard, rows in by_shard(plan)
+    )
+    with ProgressBar("Scoring", n_planned(plan)) as progress:
+        for n_crystals in executor.run(jobs, n_planned(plan)):
+            progress.advance(n_crystals)
 
 
 def _recover(error: WorkerLost | DamagedShard, store: GraphStore, attempts_left: int) -> None:

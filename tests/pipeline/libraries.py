@@ -71,11 +71,11 @@ def spoil(path):
     path.write_bytes(content)
 
 
-def wait_until(condition, what, seconds=240):
+def wait_until(condition, what, seconds=240, pause=0.05):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"Gave up waiting for {what}."
-        time.sleep(0.05)
+        time.sleep(pause)
     return result
 
 
