@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,15 +10,16 @@ from ase.data import covalent_radii
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict
 
-from matformer.elements import NUMBERS
+from matformer.elements import NUMBERS, SYMBOLS
 from matformer.graphs import Graphs
 from matformer.ragged import offsets_of
+from matformer.scaling import CompositionSums, element_offsets, mean_offset
 
 Floats = NDArray[np.float64]
 
 # The share of training crystals past each bound, and how much farther the bound then lies.
-TAILS = (0.002, 0.99)
-MARGIN = 0.04
+TAILS = (0.005, 0.99)
+MARGIN = 0.01
 
 
 def bond_strains(graphs: Graphs) -> Floats:
@@ -40,31 +42,50 @@ class Domain(BaseModel):
 
     elements: tuple[str, ...]
     least_strain: float  # bounds on `bond_strains`
-    mean_strain: tuple[float, float]
+    mean_strain: tuple[float, float]  # after `strain_offsets` are taken off
+    strain_offsets: dict[str, float] = {}  # what each element adds to the mean strain
 
     @classmethod
-    def around(cls, elements: set[str], strains: Floats) -> Domain:
-        low, high = np.quantile(strains, TAILS, axis=0)
-        margin = MARGIN + 1 / np.sqrt(len(strains))  # a small set shows less of what is usual
+    def around(cls, shards: Callable[[], Iterable[Graphs]], known: Domain | None = None) -> Domain:
+        """The domain of some training graphs, joined with what a model already knew."""
+        offsets = known.strain_offsets if known else _fit_offsets(shards())
+        elements, strains = set(known.elements if known else ()), []
+        for graphs in shards():
+            elements.update(SYMBOLS[number] for number in np.unique(graphs.numbers))
+            strains.append(_unexplained(graphs, offsets))
+        measured = np.concatenate(strains)
+        margin = MARGIN + 1 / np.sqrt(len(measured))  # a small set shows less of what is usual
+        (least, low), (_, high) = np.quantile(measured, TAILS, axis=0) + np.array(
+            [[-margin], [margin]]
+        )
+        if known:
+            least = min(least, known.least_strain)
+            low, high = min(low, known.mean_strain[0]), max(high, known.mean_strain[1])
         return cls(
             elements=tuple(sorted(elements, key=NUMBERS.__getitem__)),
-            least_strain=low[0] - margin,
-            mean_strain=(low[1] - margin, high[1] + margin),
-        )
-
-    def joined(self, other: Domain) -> Domain:
-        lows, highs = zip(self.mean_strain, other.mean_strain, strict=True)
-        return Domain(
-            elements=tuple(sorted({*self.elements, *other.elements}, key=NUMBERS.__getitem__)),
-            least_strain=min(self.least_strain, other.least_strain),
-            mean_strain=(min(lows), max(highs)),
+            least_strain=least,
+            mean_strain=(low, high),
+            strain_offsets=offsets,
         )
 
     def holds(self, graphs: Graphs) -> NDArray[np.bool_]:
         unseen = ~np.isin(graphs.numbers, [NUMBERS[symbol] for symbol in self.elements])
-        least, mean = bond_strains(graphs).T
+        least, mean = _unexplained(graphs, self.strain_offsets).T
         usual = (least >= self.least_strain) & (self.mean_strain[0] <= mean)
         return (graphs.mean(unseen) == 0) & usual & (mean <= self.mean_strain[1])
+
+
+def _fit_offsets(shards: Iterable[Graphs]) -> dict[str, float]:
+    sums = CompositionSums()
+    for graphs in shards:
+        sums.add(graphs, bond_strains(graphs)[:, 1])
+    return element_offsets(sums.solve(ridge=1.0))
+
+
+def _unexplained(graphs: Graphs, offsets: dict[str, float]) -> Floats:
+    strains = bond_strains(graphs)
+    strains[:, 1] -= mean_offset(offsets, graphs)
+    return strains
 
 
 class Reference(NamedTuple):

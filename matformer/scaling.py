@@ -16,6 +16,17 @@ Floats = NDArray[np.float64]
 WORTH_OFFSETS = 0.4
 
 
+def element_offsets(weights: Floats) -> dict[str, float]:
+    """From `CompositionSums.solve`; an element that was never seen has none."""
+    return {SYMBOLS[z]: weights[z] for z in np.flatnonzero(weights[1:]) + 1}
+
+
+def mean_offset(offsets: dict[str, float], graphs: Graphs) -> Floats:
+    table = np.zeros(MAX_NUMBER + 1)
+    table[[NUMBERS[symbol] for symbol in offsets]] = list(offsets.values())
+    return graphs.mean(table[graphs.numbers])
+
+
 class LabelScaling(BaseModel):
     """label = mean + the atoms' mean offset + scale * output."""
 
@@ -26,9 +37,7 @@ class LabelScaling(BaseModel):
     offsets: dict[str, float] = {}  # by element
 
     def baseline(self, graphs: Graphs) -> Floats:
-        table = np.zeros(MAX_NUMBER + 1)
-        table[[NUMBERS[symbol] for symbol in self.offsets]] = list(self.offsets.values())
-        return self.mean + graphs.mean(table[graphs.numbers])
+        return self.mean + mean_offset(self.offsets, graphs)
 
     def shifted(self, by: LabelScaling) -> LabelScaling:
         elements = dict.fromkeys([*self.offsets, *by.offsets])
@@ -52,6 +61,11 @@ class CompositionSums:
         rows[:, 0], rows[:, -1] = 1, labels
         self.products += rows.T @ rows
 
+    def solve(self, ridge: float) -> Floats:
+        """The least-squares constant and offsets, with the offsets pulled towards 0."""
+        gram, moments = self.products[:-1, :-1], self.products[:-1, -1]
+        return np.linalg.solve(gram + np.diag([0.0] + [ridge] * MAX_NUMBER), moments).astype(float)
+
     def spread_about(self, weights: Floats) -> float:
         """The root mean square of what a linear model leaves."""
         signed = np.append(weights, -1)
@@ -59,15 +73,13 @@ class CompositionSums:
 
 
 def fit_scaling(train: CompositionSums, val: CompositionSums, *, offsets: bool) -> LabelScaling:
-    gram, moments = train.products[:-1, :-1], train.products[:-1, -1]
-    constant = np.zeros(len(moments))
-    constant[0] = moments[0] / gram[0, 0]
-    ridge = np.diag([0.0] + [1e-2] * MAX_NUMBER)
-    weights = np.linalg.solve(gram + ridge, moments).astype(np.float64)
+    weights = train.solve(ridge=1e-2)
+    constant = np.zeros_like(weights)
+    constant[0] = train.products[0, -1] / train.products[0, 0]
     if not offsets or val.spread_about(weights) >= WORTH_OFFSETS * val.spread_about(constant):
         weights = constant
     return LabelScaling(
         mean=weights[0],
         scale=max(train.spread_about(weights), 1e-6 * abs(weights[0])) or 1.0,
-        offsets={SYMBOLS[z]: weights[z] for z in np.flatnonzero(weights[1:]) + 1},
+        offsets=element_offsets(weights),
     )

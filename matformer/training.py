@@ -1,7 +1,7 @@
 """From labelled graphs to a model folder: fit, summarise the training set, calibrate, measure."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -12,12 +12,12 @@ import torch
 
 from matformer.calibration import fit_calibration
 from matformer.card import ModelCard, TrainingRecord
-from matformer.domain import Domain, Reference, bond_strains
-from matformer.elements import SYMBOLS
+from matformer.domain import Domain, Reference
 from matformer.estimates import centres, signals
 from matformer.examples import Dataset, Shard
 from matformer.fitting import Progress, Trainer
 from matformer.folder import stored_weights, write_folder
+from matformer.graphs import Graphs
 from matformer.hardware import choose_device, fast_dtype
 from matformer.inference import run_network, tabulate_scores
 from matformer.metrics import measure
@@ -151,20 +151,16 @@ def _starting_network(
 def _summarise(
     network: Matformer, data: Dataset, teacher: Model | None
 ) -> tuple[Domain, Reference]:
+    def shards() -> Iterator[Graphs]:
+        return (examples.graphs for examples in data.read("train"))
+
     stride = data.sizes["train"] // MAX_FEATURE_SAMPLES + 1
-    elements: set[str] = set()
-    fingerprints, strains, features = [], [], []
-    for examples in data.read("train"):
-        graphs = examples.graphs
-        elements.update(SYMBOLS[number] for number in np.unique(graphs.numbers))
+    fingerprints, features = [teacher.reference.fingerprints] if teacher else [], []
+    for graphs in shards():
         fingerprints.append(graphs.fingerprint)
-        strains.append(bond_strains(graphs))
         sample = graphs.take(np.arange(0, len(graphs), stride))
         features.append(run_network(network, sample, fast_dtype(network.device)).features)
-    domain = Domain.around(elements, np.concatenate(strains))
-    if teacher:
-        domain = domain.joined(teacher.card.domain)
-        fingerprints.append(teacher.reference.fingerprints)
+    domain = Domain.around(shards, teacher.card.domain if teacher else None)
     return domain, Reference.of(np.concatenate(fingerprints), np.concatenate(features))
 
 

@@ -25,7 +25,6 @@ SOURCES = {
     "jarvis_2021": TrainingSource(
         name="jarvis-2021", energy_scale="jarvis-optb88vdw", credit=JARVIS_CREDIT
     ),
-    "mp_2018": TrainingSource(name="mp-2018", energy_scale="mp-2018", credit=MP_CREDIT),
     "mp_elastic": TrainingSource(name="matbench-elastic", credit=MP_CREDIT),
 }
 
@@ -38,8 +37,14 @@ class Plan(NamedTuple):
     split_column: str = "split"
 
 
+BASE = "jarvis-formation-energy"
 PLANS = {
-    "jarvis-formation-energy": Plan("jarvis_2021", "formation_energy_peratom", 90),
+    BASE: Plan("jarvis_2021", "formation_energy_peratom", 90),
+    "jarvis-total-energy": Plan("jarvis_2021", "optb88vdw_total_energy", 1, BASE),
+    "jarvis-band-gap": Plan("jarvis_2021", "optb88vdw_bandgap", 40, BASE),
+    "jarvis-mbj-band-gap": Plan("jarvis_2021", "mbj_bandgap", 30, BASE, "split_mbj_bandgap"),
+    "mp-bulk-modulus": Plan("mp_elastic", "log10_bulk_modulus", 40, BASE),
+    "mp-shear-modulus": Plan("mp_elastic", "log10_shear_modulus", 40, BASE),
 }
 
 
