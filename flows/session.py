@@ -6,8 +6,8 @@ import atexit
 import os
 import signal
 import subprocess
-import time
-from concurrent.futures import ThreadPoolExecutor
+import threading
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from matformer.errors import MatformerError
@@ -16,6 +16,8 @@ from storage.workspace import hold_lock
 if TYPE_CHECKING:
     from prefect.server.api.server import SubprocessASGIServer
 
+_FAILED_TO_START = 3  # the server's exit code, on which Prefect tries other ports without end
+_N_TRIES = 2
 _SETTINGS = {
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",  # the command tells its own story
     "PREFECT_SERVER_LOGGING_LEVEL": "CRITICAL",
@@ -59,26 +61,29 @@ def _start_embedded_server() -> None:
     from prefect.server.api.server import SubprocessASGIServer
 
     server = SubprocessASGIServer()
-    pool = ThreadPoolExecutor(1)
-    started = pool.submit(_start_deaf_to_interrupts, server)
-    pool.shutdown(wait=False)
-    while not (server.server_process or started.done()):
-        time.sleep(0.01)
-    if server.server_process:
-        _end_with_this_process(server.server_process.pid)
-    try:
-        started.result()
-    except RuntimeError as error:
+    starting = threading.Thread(target=_start_deaf_to_interrupts, args=(server,), daemon=True)
+    starting.start()
+    tried: list[subprocess.Popen[bytes]] = []
+    while starting.is_alive():
+        process = server.server_process
+        if process and process not in tried:
+            tried.append(process)
+            _end_with_this_process(process.pid)
+        if len(tried) > _N_TRIES or (process and process.poll() not in (None, _FAILED_TO_START)):
+            break
+        starting.join(0.02)
+    if starting.is_alive() or not server.running:
         raise MatformerError(
-            f"Prefect's embedded server did not start: {error} "
+            "Prefect's embedded server did not start. "
             "Set PREFECT_HOME to a new folder to give it a fresh database."
-        ) from None
+        )
 
 
 def _start_deaf_to_interrupts(server: SubprocessASGIServer) -> None:
     """The server inherits this thread's signal mask, and so outlasts Ctrl-C to record the end."""
     signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    server.start()
+    with suppress(RuntimeError):  # it is then not `running`
+        server.start()
 
 
 def _end_with_this_process(pid: int) -> None:

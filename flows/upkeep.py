@@ -9,7 +9,7 @@ from matformer.errors import MatformerError
 from matformer.examples import TooFewLabels
 from matformer.properties import find_column
 from storage.executors import Executor
-from storage.registry import TrainingOutcome, read_name
+from storage.registry import ModelName, TrainingOutcome, read_name
 from storage.snapshots import Snapshot
 from storage.training import Training
 from storage.workspace import Workspace
@@ -55,8 +55,9 @@ def update_models(
             message = f"Skipped {training.order.target}: {error}"
             outcomes[name] = TrainingOutcome(name=name, status="skipped", message=message)
     if deployment and sent:
+        before = {name: read_name(workspace, name) for name in sent}
         run_side_by_side(deployment, sent)
-        outcomes |= {name: _outcome_of(workspace, name) for name in sent}
+        outcomes |= {name: _outcome_of(workspace, name, before[name]) for name in sent}
     in_order = [outcomes[training.name] for training in trainings]
     for outcome in in_order:
         log.log(logging.INFO if outcome.in_service else logging.WARNING, "%s", outcome.message)
@@ -65,8 +66,9 @@ def update_models(
     return in_order
 
 
-def _outcome_of(workspace: Workspace, name: str) -> TrainingOutcome:
-    if entry := read_name(workspace, name):
+def _outcome_of(workspace: Workspace, name: str, before: ModelName | None) -> TrainingOutcome:
+    entry = read_name(workspace, name)
+    if entry and entry != before:
         return entry.outcome
     raise MatformerError(
         f"{name} was trained, but is not in {workspace.root}. "

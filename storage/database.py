@@ -10,7 +10,7 @@ import logging
 import shlex
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import psutil
 
 from matformer.files import write_whole
-from storage.engine import column_types, connect, identifier, literal
+from storage.engine import OutOfMemory, column_types, connect, identifier, literal
 from storage.runs import Run, list_runs
 from storage.table_rows import latest_rows, models_rows, no_rows, run_rows, runs_rows
 from storage.tables import LATEST, LATEST_COMMENT, RUN_TABLES, TABLES
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 # Old clients read this format. Small row groups bound the memory that inserting structures takes.
 _ATTACH_OPTIONS = "TYPE duckdb, STORAGE_VERSION 'v1.0.0', ROW_GROUP_SIZE 16384"
+_MEMORY_ALLOWANCES = (1, 4, 16)  # rows of cells with hundreds of atoms need more than the usual
 
 
 class _HeldForWriting(Exception):
@@ -46,15 +47,12 @@ def publish(workspace: Workspace) -> bool:
     with workspace.in_use(), workspace.lock("database", "publishing"):
         runs = list_runs(workspace)[-workspace.settings().published_runs :]
         try:
-            with _without_writers(workspace) as current, workspace.scratch() as scratch:
-                draft = scratch / "published.duckdb"
-                if current:
-                    with draft.open("wb") as copy:
-                        shutil.copyfileobj(current, copy, 1 << 22)
-                    shutil.copymode(workspace.database, draft)
-                _update(workspace, draft, runs)
-                with write_whole(workspace.database) as partial:
-                    draft.rename(partial)
+            with _without_writers(workspace) as current:
+                for allowance in _MEMORY_ALLOWANCES[:-1]:
+                    with suppress(OutOfMemory):
+                        _swap_in(workspace, current, runs, allowance)
+                        return True
+                _swap_in(workspace, current, runs, _MEMORY_ALLOWANCES[-1])
         except _HeldForWriting:
             return False
     return True
@@ -121,22 +119,33 @@ def _replay_journal(workspace: Workspace) -> None:
             raise
 
 
-def _update(workspace: Workspace, draft: Path, runs: Sequence[Run]) -> None:
-    try:
-        _write(workspace, draft, runs)
-    except _Damaged:
-        aside = workspace.root / f"damaged-{datetime.now(UTC):%Y%m%d-%H%M%S}.duckdb"
-        draft.rename(aside)
-        _journal_of(draft).unlink(missing_ok=True)
-        log.warning("The database was damaged and is made anew. The old file is %s.", aside)
-        _write(workspace, draft, runs)
+def _swap_in(
+    workspace: Workspace, current: BinaryIO | None, runs: Sequence[Run], allowance: int
+) -> None:
+    with workspace.scratch() as scratch:
+        draft = scratch / "published.duckdb"
+        if current:
+            current.seek(0)
+            with draft.open("wb") as copy:
+                shutil.copyfileobj(current, copy, 1 << 22)
+            shutil.copymode(workspace.database, draft)
+        try:
+            _write(workspace, draft, runs, allowance)
+        except _Damaged:
+            aside = workspace.root / f"damaged-{datetime.now(UTC):%Y%m%d-%H%M%S}.duckdb"
+            draft.rename(aside)
+            _journal_of(draft).unlink(missing_ok=True)
+            log.warning("The database was damaged and is made anew. The old file is %s.", aside)
+            _write(workspace, draft, runs, allowance)
+        with write_whole(workspace.database) as partial:
+            draft.rename(partial)
 
 
-def _write(workspace: Workspace, draft: Path, runs: Sequence[Run]) -> None:
+def _write(workspace: Workspace, draft: Path, runs: Sequence[Run], allowance: int) -> None:
     import duckdb
 
     is_copy, attached = draft.exists(), False
-    with connect(workspace) as connection:
+    with connect(workspace, allowance) as connection:
         try:
             connection.execute(f"ATTACH {literal(draft)} AS published ({_ATTACH_OPTIONS})")
             attached = True

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from matformer.errors import MatformerError
 from matformer.hardware import n_cores
+from storage.interrupts import interrupted_by_signals
 from storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -23,15 +24,22 @@ MEGABYTES_BASE = 64
 MEGABYTES_PER_THREAD = 48
 
 
+class OutOfMemory(MatformerError):
+    pass
+
+
 @contextmanager
-def connect(workspace: Workspace | None) -> Iterator[Connection]:
-    """An empty database in memory. Without a workspace it spills to the system's folder."""
+def connect(workspace: Workspace | None, allowance: int = 1) -> Iterator[Connection]:
+    """An empty database in memory, with `allowance` times the usual cap.
+
+    Without a workspace it spills to the system's folder.
+    """
     import duckdb
     import pyarrow as pa
 
     pa.default_memory_pool().release_unused()  # or the last stage's peak adds to DuckDB's
     n_threads = min(n_cores(), MAX_THREADS)
-    memory = f"{MEGABYTES_BASE + MEGABYTES_PER_THREAD * n_threads}MiB"
+    memory = f"{allowance * (MEGABYTES_BASE + MEGABYTES_PER_THREAD * n_threads)}MiB"
     with workspace.scratch() if workspace else TemporaryDirectory() as spill:
         config = {
             "threads": n_threads,
@@ -43,15 +51,14 @@ def connect(workspace: Workspace | None) -> Iterator[Connection]:
         try:
             with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
                 connection.execute("SET enable_progress_bar = false")
-                yield connection
-        except duckdb.OutOfMemoryException as error:
-            raise MatformerError(
-                f"{one_line(error)} Allow DuckDB more, as with {MEMORY_VARIABLE}=4GB."
-            ) from None
-        except (duckdb.IOException, duckdb.FatalException, duckdb.TransactionException) as error:
-            raise MatformerError(
-                f"{one_line(error)} Check the disk's free space, and run again."
-            ) from None
+                with interrupted_by_signals(connection.interrupt):
+                    yield connection
+        except (duckdb.OperationalError, duckdb.FatalException) as error:
+            cause = one_line(error)
+            if isinstance(error, duckdb.OutOfMemoryException) or "allocate" in cause:
+                advice = f"Allow DuckDB more, as with {MEMORY_VARIABLE}=4GB."
+                raise OutOfMemory(f"{cause} {advice}") from None
+            raise MatformerError(f"{cause} Check the disk's free space, and run again.") from None
 
 
 def one_line(error: Exception) -> str:

@@ -17,7 +17,7 @@ from storage.engine import connect, copy_to, identifier, scan
 from storage.executors import Executor
 from storage.graph_store import GraphStore, read_graphs
 from storage.plans import by_shard, key_places, positions
-from storage.shards import KEY, Rows, read_columns
+from storage.shards import KEY, Rows, is_whole, read_columns
 from storage.snapshots import Snapshot
 from storage.workspace import Workspace
 
@@ -119,9 +119,16 @@ class Labels:
         if split and self.split_column:
             wanted += f" AND {self._split} = '{split}'"
         store = GraphStore(self.workspace, settings)
-        store.shards(thorough=True)  # so that no damage comes to light hours into training
         store.fill(self.source, wanted, executor)
-        shards = store.shards()
+        examples = self._locate(store.shards(), wanted)
+        # Checked now, so that no damage comes to light hours into training.
+        if all(is_whole(shard.path) for shard in examples):
+            return examples
+        store.shards(thorough=True)
+        store.fill(self.source, wanted, executor)
+        return self._locate(store.shards(), wanted)
+
+    def _locate(self, shards: list[Path], wanted: str) -> list[ExampleShard]:
         if not shards:
             return []
         located = f"""

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_MEMORY_ALLOWANCE = 16  # not every query that a user writes can spill
 _WRITING = ("CREATE", "INSERT", "UPDATE", "DELETE", "DROP", "ALTER", "MERGE_INTO")
 
 
@@ -33,7 +34,7 @@ def open_runs(workspace: Workspace, needed: str | None = None) -> Iterator[Conne
     Given the text of the query as `needed`, it spares the work of the tables that are not named.
     """
     workspace.require()
-    with connect(None) as connection:
+    with connect(None, _MEMORY_ALLOWANCE) as connection:
         attached = _attach(connection, workspace)
         published = published_ids(connection, "screening") if attached else set()
         runs = list_runs(workspace)

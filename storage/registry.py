@@ -85,6 +85,8 @@ def keep_model(workspace: Workspace, model: StoredModel) -> StoredModel:
                 partial.mkdir()
                 for file in _files(model.folder):
                     shutil.copyfile(file, partial / file.name)
+                # Files that changed under one id may no longer give the stored scores.
+                shutil.rmtree(workspace.scores / folder.name, ignore_errors=True)
                 shutil.rmtree(folder, ignore_errors=True)
     return StoredModel(folder, model.card)
 

@@ -10,7 +10,6 @@ from pydantic import BaseModel
 from matformer.errors import MatformerError
 from matformer.hardware import Precision
 from storage.records import DamagedFile, Record
-from storage.scoring import Work
 from storage.shards import is_whole
 from storage.snapshots import Snapshot
 from storage.workspace import Workspace
@@ -39,6 +38,13 @@ class RunSettings(BaseModel):
     where: str | None
     order_by: str | None
     precision: Precision
+
+
+class Work(BaseModel):
+    """What a run had to compute. Everything else was reused."""
+
+    n_graphs: int = 0
+    n_scores: int = 0  # one for each crystal and model
 
 
 class Step(BaseModel):

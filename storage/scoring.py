@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from pydantic import BaseModel
 
 from matformer.hardware import Precision
 from matformer.ragged import plain_array
@@ -19,6 +18,7 @@ from storage.loaded import load_model
 from storage.plans import by_shard, integers, key_places, lacks_key, n_planned, positions
 from storage.progress import ProgressBar
 from storage.registry import StoredModel
+from storage.runs import Work
 from storage.shards import KEY, DamagedShard, Rows, usable_shards, write_shard
 from storage.snapshots import Snapshot
 from storage.workspace import Workspace, file_name
@@ -26,13 +26,6 @@ from storage.workspace import Workspace, file_name
 log = logging.getLogger(__name__)
 
 N_ATTEMPTS = 3  # of a stage, when a worker dies or a graph shard turns out to be damaged
-
-
-class Work(BaseModel):
-    """What a run had to compute. Everything else was reused."""
-
-    n_graphs: int = 0
-    n_scores: int = 0  # one for each crystal and model
 
 
 @dataclass(frozen=True)

@@ -21,8 +21,8 @@ from storage.pool import ScoredModel, estimate_shard, model_columns
 from storage.progress import ProgressBar
 from storage.ranking import check_sql, rank_pool
 from storage.registry import StoredModel, keep_model, resolve_model
-from storage.runs import RECORD_NAME, Run, RunModel, RunSettings, new_run_id
-from storage.scoring import Work, gather_scores, score_library, scores_folder
+from storage.runs import RECORD_NAME, Run, RunModel, RunSettings, Work, new_run_id
+from storage.scoring import gather_scores, score_library, scores_folder
 from storage.snapshots import Snapshot
 from storage.sources import combine, fetch_source, require_crystals
 from storage.thresholds import choose_threshold

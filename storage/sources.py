@@ -12,10 +12,11 @@ import xxhash
 from matformer.errors import MatformerError
 from matformer.hardware import n_cores
 from storage.batch import Batch
+from storage.ingestion import write_snapshot
 from storage.progress import ProgressBar
 from storage.readers import list_files, read_path
 from storage.remote import REMOTE_NAMES, open_remote
-from storage.snapshots import Origin, Snapshot, write_snapshot
+from storage.snapshots import Origin, Snapshot
 from storage.workspace import Workspace, file_name
 
 log = logging.getLogger(__name__)

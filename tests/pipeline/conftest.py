@@ -44,6 +44,7 @@ def command(capsys, monkeypatch, workspace):
     monkeypatch.setenv("MATFORMER_WORKSPACE", str(workspace.root))
     monkeypatch.setattr("flows.session.start_session", lambda: pytest.fail("Prefect was started."))
     on_termination = signal.getsignal(signal.SIGTERM)
+    on_interrupt = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def run(*arguments):
         capsys.readouterr()
@@ -55,3 +56,4 @@ def command(capsys, monkeypatch, workspace):
 
     yield run
     signal.signal(signal.SIGTERM, on_termination)
+    signal.signal(signal.SIGINT, on_interrupt)

@@ -38,6 +38,7 @@ def started(*command, env=None, **options):
         cwd=ROOT,
         text=True,
         start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # ignored under `pytest &`
         **options,
     ) as process:
         try:

@@ -1,5 +1,8 @@
 import json
+import os
+import signal
 import sys
+import threading
 
 import pytest
 import torch
@@ -151,6 +154,15 @@ def test_sql_prints_csv_and_only_reads(command, workspace, library):
     ):
         answer = command("sql", mistake)
         assert (answer.code, answer.out, len(answer.err.splitlines())) == (1, "", 1), mistake
+
+
+def test_ctrl_c_ends_a_long_query(command, workspace):
+    with workspace.in_use():
+        timer = threading.Timer(1, os.kill, (os.getpid(), signal.SIGINT))
+        timer.start()
+        answer = command("sql", "SELECT sum(hash(range)) FROM range(5_000_000_000)")
+        timer.cancel()
+    assert (answer.code, answer.out) == (130, "")
 
 
 def test_a_terminal_gets_aligned_columns_and_no_control_codes(capsys, monkeypatch):

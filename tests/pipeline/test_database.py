@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import duckdb
 import pytest
 
+from storage import engine
 from storage.database import publish
 from storage.records import FORMAT_VERSION
 from storage.workspace import Workspace
@@ -206,6 +207,18 @@ def test_a_published_run_outlives_damage_to_its_shards(workspace, library, comma
     assert n_runs(workspace) == 1
     answer = command("sql", "SELECT count(DISTINCT run_id) AS n FROM rankings")
     assert answer.table == [{"n": "1"}] and first.run_id in answer.err
+
+
+def test_publishing_takes_more_memory_when_the_usual_is_too_little(workspace, library, monkeypatch):
+    screen(workspace, library)
+    workspace.database.unlink()
+    monkeypatch.setenv(engine.MEMORY_VARIABLE, "1MiB")
+    with pytest.raises(engine.OutOfMemory, match=engine.MEMORY_VARIABLE):
+        publish(workspace)
+    monkeypatch.delenv(engine.MEMORY_VARIABLE)
+    monkeypatch.setattr(engine, "MEGABYTES_BASE", 1)
+    monkeypatch.setattr(engine, "MEGABYTES_PER_THREAD", 0)
+    assert publish(workspace) and n_runs(workspace) == 1
 
 
 def test_a_workspace_can_be_moved(workspace, library, tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ import csv
 import json
 import signal
 import sys
+import time
 from types import SimpleNamespace
 
 import httpx
@@ -33,6 +34,16 @@ from tests.remote.stand_ins import API_KEY, MaterialsProjectStandIn, read_rows
 QUICK = {"preset": "compact", "epochs": 1, "min_ewt": 0}
 
 
+class Patient(httpx.HTTPTransport):
+    """As Prefect's own client, asks again while the server's database is busy."""
+
+    def handle_request(self, request):
+        while (response := super().handle_request(request)).status_code == 503:
+            response.close()
+            time.sleep(0.2)
+        return response
+
+
 @pytest.fixture(scope="module")
 def mp(shared):
     """Too few of its crystals have moduli to train on."""
@@ -59,7 +70,7 @@ def service(tmp_path_factory, mp):
     with (
         log.open("w") as output,
         started(*serve, env=environment, stdout=output, stderr=output) as process,
-        httpx.Client(base_url=address, trust_env=False, timeout=60) as api,
+        httpx.Client(base_url=address, transport=Patient(), trust_env=False, timeout=90) as api,
     ):
         wait_until(
             lambda: "Ready" in log.read_text() or process.poll() is not None, "the server", 600

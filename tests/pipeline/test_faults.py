@@ -62,7 +62,7 @@ def share(count):
 @pytest.mark.parametrize(
     ("place", "nth", "graphs_left", "scores_left"),
     [
-        ("storage.snapshots._keep", 1, "all", "all"),
+        ("storage.ingestion._keep", 1, "all", "all"),
         ("storage.graph_store.write_shard", 3, "some", "all"),
         ("storage.scoring.write_shard", 3, "none", "some"),
         ("storage.screening.rank_pool", 1, "none", "none"),

@@ -8,7 +8,7 @@ import matformer
 from matformer.catalogue import DEFAULT_MODEL
 from matformer.crystals import Crystals
 from matformer.errors import MatformerError
-from storage import plans, snapshots
+from storage import ingestion, plans
 from storage.pool import model_columns
 from storage.registry import resolve_model
 from storage.summary import new_at_the_top, summary_lines
@@ -33,7 +33,7 @@ def removed(run):
 def test_each_crystal_gets_the_prediction_that_the_model_gives_it(
     workspace, tmp_path, rows, monkeypatch
 ):
-    monkeypatch.setattr(snapshots, "SHARD_ROWS", 50)
+    monkeypatch.setattr(ingestion, "SHARD_ROWS", 50)
     monkeypatch.setattr(plans, "MIN_JOB_ATOMS", 100)
     for part in range(3):
         write_library(tmp_path / f"parts/{part}.parquet", rows[70 * part : 70 * part + 70])

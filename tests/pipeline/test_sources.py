@@ -8,12 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from matformer.errors import MatformerError
-from storage import snapshots
+from storage import ingestion
 from storage.batch import Batch, Rejection
 from storage.columns import ColumnNames
+from storage.ingestion import write_snapshot
 from storage.plans import job_rows
 from storage.shards import read_shard
-from storage.snapshots import Origin, write_snapshot
+from storage.snapshots import Origin
 from storage.sources import describe_snapshot, fetch_source
 from tests.pipeline.libraries import STRUCTURE, column, query, scaled, screen, write_library
 from tests.remote.stand_ins import JarvisStandIn
@@ -50,7 +51,7 @@ def test_repeated_ids_are_kept_apart_and_reported(workspace, tmp_path, rows):
 def test_columns_that_differ_between_batches_share_one_type(
     workspace, rows, monkeypatch, shard_rows
 ):
-    monkeypatch.setattr(snapshots, "SHARD_ROWS", shard_rows)
+    monkeypatch.setattr(ingestion, "SHARD_ROWS", shard_rows)
     parts = [
         bare(rows[0], count=1, note=5, late=None, tags=["a"], gap=float("nan")),
         bare(rows[1], count=2.5, note="five", late=True, tags="b", nested={"a": 1}),

@@ -11,7 +11,7 @@ from storage.executors import LocalExecutor
 from storage.labels import Labels, find_split_column
 from storage.registry import read_name, resolve_model
 from storage.sources import fetch_source
-from tests.pipeline.libraries import ENERGY, GAP, column, query, screen, train, write_library
+from tests.pipeline.libraries import ENERGY, GAP, column, query, screen, spoil, train, write_library
 
 JARVIS_SPLITS = ["split", "split_ehull", "split_mbj_bandgap", "split_elastic"]
 
@@ -53,6 +53,12 @@ def test_only_labelled_rows_get_graphs_and_keep_their_split(workspace, source, r
     expected = sorted((row["mbj_bandgap"], row["split_mbj_bandgap"] or "") for row in labelled)
     assert examples_of(labels_of(workspace, source, "mbj_band_gap")) == expected
     assert screen(workspace, source).work.n_graphs >= 300 - len(labelled)
+
+
+def test_a_damaged_graph_shard_is_made_again_before_training(workspace, source):
+    before = examples_of(labels_of(workspace, source))
+    spoil(min(workspace.graphs.rglob("*.parquet")))
+    assert examples_of(labels_of(workspace, source)) == before
 
 
 def test_labels_and_splits_are_read_as_people_type_them(workspace, tmp_path, rows):
