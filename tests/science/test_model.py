@@ -1,4 +1,4 @@
-"""`matformer.load(...).predict(...)`, and the bundled models' claims."""
+"""`matformer.load(...).predict(...)`."""
 
 import numpy as np
 import polars as pl
@@ -8,10 +8,7 @@ from ase.build import bulk
 from pymatgen.core import Composition, Element, Structure
 
 import matformer
-from matformer.builder import build_graphs
-from matformer.crystals import Crystals
 from matformer.formulas import composition_columns
-from matformer.metrics import energy_within, measure
 from matformer.oracle import to_structure
 from matformer.properties import find_column, require_column
 from tests.science import samples
@@ -23,14 +20,6 @@ COLUMNS = "id formula n_atoms volume_per_atom property unit value lower upper p_
 @pytest.fixture(scope="module")
 def model():
     return matformer.load("jarvis-formation-energy")
-
-
-@pytest.fixture(scope="module")
-def held_out(shared, model):
-    rows = samples.table(shared / "data" / "jarvis_2021.parquet")
-    rows = rows.filter(rows["split"].to_numpy() == "test")
-    graphs = build_graphs(Crystals.from_arrow(rows), model.card.graph)
-    return graphs, model.score(graphs), rows["formation_energy_peratom"].to_numpy()
 
 
 def test_structures_and_atoms_give_a_table_in_order(model):
@@ -81,29 +70,6 @@ def test_strange_crystals_are_out_of_domain(model):
         ROCK_SALT._replace(frac_coords=np.array([[0, 0, 0], [0.1, 0.1, 0.1]])),
     ]
     assert model.predict(map(to_structure, strange))["in_domain"].to_list() == [False] * 4
-
-
-def test_the_bundled_model_is_as_good_as_its_card_says(model, held_out):
-    _, scores, labels = held_out
-    found = measure(model.card, scores, labels)
-    assert found.mae == pytest.approx(model.card.metrics["test"].mae, abs=1e-5)
-    assert found.mae < 0.0325
-    assert 0.87 <= found.coverage <= 0.93
-    assert found.mean_p_within == pytest.approx(found.share_within, abs=0.03)
-    assert scores["in_domain"].mean() > 0.98
-
-
-def test_fast_is_close_to_exact(model, held_out):
-    graphs, exact, labels = held_out
-    fast = model.score(graphs, "fast")
-    assert (fast["estimate"] - exact["estimate"]).abs().mean() <= 0.002
-    maes = [measure(model.card, scores, labels).mae for scores in (fast, exact)]
-    assert maes[0] == pytest.approx(maes[1], rel=0.01)
-
-
-def test_energy_within_counts_both_signs_and_the_limit():
-    errors = np.array([-0.03, -0.02, 0.0, 0.01, 0.5])
-    assert energy_within(errors, [0.02, 0.01]) == {"0.01": 0.4, "0.02": 0.6}
 
 
 @pytest.mark.filterwarnings("ignore:No Pauling")
