@@ -74,6 +74,7 @@ class ModelCard(_Part):
     scaling: LabelScaling
     domain: Domain
     calibration: Calibration
+    calibration_on_bound: Calibration | None = None  # for predictions such as a gap of 0
 
 
 def read_card(folder: Path) -> ModelCard:

@@ -43,7 +43,7 @@ class Domain(BaseModel):
     elements: tuple[str, ...]
     least_strain: float  # bounds on `bond_strains`
     mean_strain: tuple[float, float]  # after `strain_offsets` are taken off
-    strain_offsets: dict[str, float] = {}  # what each element adds to the mean strain
+    strain_offsets: dict[str, float]  # what each element adds to the mean strain
 
     @classmethod
     def around(cls, shards: Callable[[], Iterable[Graphs]], known: Domain | None = None) -> Domain:

@@ -1,17 +1,20 @@
 """From a model's scores to values, intervals and probabilities. Cheap, and free of torch."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from matformer.calibration import Calibration, fit_calibration
 from matformer.card import ModelCard
 from matformer.errors import MatformerError
 from matformer.properties import Floats, Property
 
 SIGNALS = ("log_error", "log_novelty")  # the columns of the scores that the calibration reads
-INTERVAL = (0.05, 0.95)
+COVERAGE = 0.9
+MIN_GROUP = 5  # held-out labels for a calibration of its own
 
 
 def centres(quantity: Property, scores: pl.DataFrame) -> Floats:
@@ -19,7 +22,7 @@ def centres(quantity: Property, scores: pl.DataFrame) -> Floats:
     return quantity.bounded(scores["estimate"].to_numpy())
 
 
-def signals(scores: pl.DataFrame) -> Floats:
+def _signals(scores: pl.DataFrame) -> Floats:
     return scores.select(SIGNALS).to_numpy().astype(np.float64)
 
 
@@ -29,18 +32,56 @@ def choose_threshold(card: ModelCard, threshold: float | None) -> float:
     return card.threshold if threshold is None else threshold
 
 
+def _on_bound(quantity: Property, scores: pl.DataFrame) -> NDArray[np.bool_]:
+    return centres(quantity, scores) == (np.nan if quantity.minimum is None else quantity.minimum)
+
+
+def calibrate(
+    quantity: Property, scores: pl.DataFrame, labels: Floats
+) -> tuple[Calibration, Calibration | None]:
+    """The calibration, and another for the predictions that lie on the property's bound.
+
+    Those are mostly exact, as for metals' gaps, and would lend their certainty to the others.
+    """
+    errors = quantity.to_learned(labels) - centres(quantity, scores)
+    signals, on_bound = _signals(scores), _on_bound(quantity, scores)
+    if min(on_bound.sum(), (~on_bound).sum()) < MIN_GROUP:
+        return fit_calibration(signals, errors), None
+    free, bound = (fit_calibration(signals[rows], errors[rows]) for rows in (~on_bound, on_bound))
+    return free, bound
+
+
+def _calibrated(
+    card: ModelCard, scores: pl.DataFrame, estimate: Callable[[Calibration, Floats], Floats]
+) -> Floats:
+    """`estimate(calibration, scale)`, with each crystal under the calibration that is meant for it."""
+    signals = _signals(scores)
+    found = estimate(card.calibration, card.calibration.scale(signals))
+    if (other := card.calibration_on_bound) is None:
+        return found
+    return np.where(_on_bound(card.property, scores), estimate(other, other.scale(signals)), found)
+
+
 def describe(card: ModelCard, scores: pl.DataFrame, threshold: float | None = None) -> pl.DataFrame:
     """`value`, `lower` and `upper` (a 90% interval) in the property's unit, and `p_within`."""
-    quantity, calibration = card.property, card.calibration
-    centre, scale = centres(quantity, scores), calibration.scale(signals(scores))
-    reach = choose_threshold(card, threshold) / scale
-    below, above = (calibration.quantile(level) for level in INTERVAL)
+    quantity, limit = card.property, choose_threshold(card, threshold)
+    centre = centres(quantity, scores)
+
+    def spread(calibration: Calibration, scale: Floats) -> Floats:
+        # On a bound all errors lie to one side, and so does all that the interval leaves out.
+        one_sided = calibration is card.calibration_on_bound
+        levels = (0, COVERAGE) if one_sided else ((1 - COVERAGE) / 2, (1 + COVERAGE) / 2)
+        below, above = map(calibration.quantile, levels)
+        within = calibration.share_below(limit / scale) - calibration.share_below(-limit / scale)
+        return np.stack([scale * min(below, 0), scale * max(above, 0), within])
+
+    below, above, p_within = _calibrated(card, scores, spread)
     return pl.DataFrame(
         {
             "value": quantity.from_learned(centre),
-            "lower": quantity.from_learned(centre + scale * min(below, 0)),
-            "upper": quantity.from_learned(centre + scale * max(above, 0)),
-            "p_within": calibration.share_below(reach) - calibration.share_below(-reach),
+            "lower": quantity.from_learned(centre + below),
+            "upper": quantity.from_learned(centre + above),
+            "p_within": p_within,
         }
     )
 
@@ -48,4 +89,6 @@ def describe(card: ModelCard, scores: pl.DataFrame, threshold: float | None = No
 def probability_below(card: ModelCard, scores: pl.DataFrame, limits: ArrayLike) -> Floats:
     """The calibrated chance that each true value is at most its limit, in the property's unit."""
     gaps = card.property.to_learned(np.asarray(limits, np.float64)) - centres(card.property, scores)
-    return card.calibration.share_below(gaps / card.calibration.scale(signals(scores)))
+    return _calibrated(
+        card, scores, lambda calibration, scale: calibration.share_below(gaps / scale)
+    )

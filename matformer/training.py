@@ -10,10 +10,9 @@ import polars as pl
 import safetensors.torch
 import torch
 
-from matformer.calibration import fit_calibration
 from matformer.card import ModelCard, TrainingRecord
 from matformer.domain import Domain, Reference
-from matformer.estimates import centres, signals
+from matformer.estimates import calibrate, centres
 from matformer.examples import Dataset, Shard
 from matformer.fitting import Progress, Trainer
 from matformer.folder import stored_weights, write_folder
@@ -74,6 +73,7 @@ def train_model(
     }
     scores, labels = held_out["val"]
     errors = request.property.to_learned(labels) - centres(request.property, scores)
+    calibration, calibration_on_bound = calibrate(request.property, scores, labels)
     card = ModelCard(
         model_id=f"{request.name}-{_digest(run, safetensors.torch.save(weights))}",
         name=request.name,
@@ -97,7 +97,8 @@ def train_model(
         network=network.shape,
         scaling=scaling,
         domain=domain,
-        calibration=fit_calibration(signals(scores), errors),
+        calibration=calibration,
+        calibration_on_bound=calibration_on_bound,
     )
     card.metrics.update({split: measure(card, *scored) for split, scored in held_out.items()})
     write_folder(folder, card, weights, reference)

@@ -46,7 +46,10 @@ def test_a_model_is_as_good_as_its_card_says(shared, name):
     found = measure(model.card, scores, labels)
     assert found.mae == pytest.approx(model.card.metrics["test"].mae, abs=1e-5)
     assert found.mae < PUBLISHED_MAE[name]
-    assert 0.87 <= found.coverage <= 0.93
+    # A metal's interval, from 0 to 0, cannot help covering more than it promises.
+    free = describe(model.card, scores)["value"].to_numpy() != model.card.property.minimum
+    assert found.coverage >= 0.87
+    assert 0.87 <= measure(model.card, scores.filter(free), labels[free]).coverage <= 0.93
     assert found.mean_p_within == pytest.approx(found.share_within, abs=0.03)
     assert scores["in_domain"].mean() > 0.96
     if model.card.property.unit != "eV/atom":
