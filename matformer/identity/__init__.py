@@ -37,12 +37,16 @@ class Shard(NamedTuple):
 
 
 def find_copies(
-    library: Sequence[Shard], reference: Sequence[Shard] = (), scratch: Path | None = None
+    library: Sequence[Shard],
+    reference: Sequence[Shard] = (),
+    scratch: Path | None = None,
+    energies: np.ndarray | None = None,
 ) -> pl.DataFrame:
     """The library's crystals that repeat an earlier one or are in the reference, by rising `row`.
 
     Rows count through the shards from 0. `copy_of` is the library's first row of that crystal, and
-    null in that row itself; `known_as` is its first row in the reference, or null.
+    null in that row itself; `known_as` is its first row in the reference, or null. Given the
+    reference's `energies`, it is the row of lowest energy instead.
 
     Memory holds a fixed number of signatures and structures, or those of one composition if they
     are more, and 16 bytes for each possible copy. Temporary files go under `scratch`.
@@ -61,7 +65,9 @@ def find_copies(
     loaded = _with_structures(suspects, shards, starts)
     parts = _regrouped(loaded, "run", ceil(len(suspects) / MAX_CRYSTALS), scratch)
     no_copies = pl.DataFrame(schema=dict.fromkeys(("row", "copy_of", "known_as"), pl.Int64))
-    return pl.concat([no_copies, *(_copies(part, n_library) for part in parts)]).sort("row")
+    return pl.concat([no_copies, *(_copies(part, n_library, energies) for part in parts)]).sort(
+        "row"
+    )
 
 
 def _features(frame: pl.DataFrame) -> np.ndarray:
@@ -93,7 +99,7 @@ def _with_structures(
             )
 
 
-def _copies(suspects: pl.DataFrame, n_library: int) -> pl.DataFrame:
+def _copies(suspects: pl.DataFrame, n_library: int, energies: np.ndarray | None) -> pl.DataFrame:
     frame = _sorted(suspects, "run")
     crystals = Crystals.from_arrow(frame.select(STRUCTURE_SCHEMA.names).to_arrow())
     leaders = find_leaders(
@@ -104,14 +110,19 @@ def _copies(suspects: pl.DataFrame, n_library: int) -> pl.DataFrame:
         crystals.frac_coords,
         crystals.offsets,
     )
+    in_reference = frame["row"].to_numpy() - n_library
+    energy = np.where(in_reference >= 0, 0.0, np.inf)
+    if energies is not None:
+        energy[in_reference >= 0] = energies[in_reference[in_reference >= 0]]
     row = pl.col("row")
     first = row.min().over("leader")
     return (
-        frame.select("row", leader=leaders)
+        frame.select("row", leader=leaders, energy=energy)
+        .sort("energy", "row")
         .select(
             row,
             copy_of=pl.when(first < row).then(first),
-            known_as=pl.when(row >= n_library).then(row - n_library).min().over("leader"),
+            known_as=pl.when(row >= n_library).then(row - n_library).first().over("leader"),
         )
         .filter(row < n_library, pl.coalesce("copy_of", "known_as").is_not_null())
     )

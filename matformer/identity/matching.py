@@ -1,8 +1,9 @@
-"""Finding copies among crystals sorted by signature, where each need only look at those nearby."""
+"""Finding copies among crystals, where each need only look at those of an alike signature."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from matformer.identity.cells import add_row, find_alike, make_cells
 from matformer.identity.signatures import N_FINE_FEATURES, Features, are_alike, write_fine_features
 from matformer.identity.superposition import Numbers, lies_on
 from matformer.jit import kernel
@@ -26,18 +27,18 @@ def find_suspects(compositions: Ints, features: Features, is_reference: NDArray[
     The rows are sorted by composition and sort key. Two rows of the reference are not compared.
     """
     keys, runs = sort_keys(features), np.full(len(features), -1)
-    run = 0
+    library, everything = make_cells(len(keys)), make_cells(len(keys))
+    for a in range(len(keys)):
+        add_row(everything, compositions, features, a)
+        if not is_reference[a]:
+            add_row(library, compositions, features, a)
+    run, first_alike = 0, np.empty(1, np.int64)
     for a in range(len(keys)):
         if a and (compositions[a] != compositions[a - 1] or keys[a] - keys[a - 1] > 1):
             run = a
-        for step in (-1, 1):
-            b = a + step
-            while runs[a] < 0 and 0 <= b < len(keys):
-                if compositions[b] != compositions[a] or abs(keys[b] - keys[a]) > 1:
-                    break
-                if not (is_reference[a] and is_reference[b]) and are_alike(features, a, b):
-                    runs[a] = run
-                b += step
+        others = library if is_reference[a] else everything
+        if find_alike(others, compositions, features, a, first_alike):
+            runs[a] = run
     return runs
 
 
@@ -55,13 +56,12 @@ def find_leaders(
     A row is compared with leaders only, so many copies cost no more each than two, and a series of
     slightly different crystals cannot chain into one.
     """
-    keys, leader_of = sort_keys(features), np.arange(len(runs))
-    leaders, n_leaders = np.empty(len(runs), np.int64), 0
+    leaders, leader_of = make_cells(len(runs)), np.arange(len(runs))
     cells, volumes = np.empty_like(lattices), np.empty(len(runs))  # primitive
     sites = np.empty_like(frac_coords)  # in the primitive cell
     fine = np.empty((len(runs), N_FINE_FEATURES), np.float32)
     has_fine = np.zeros(len(runs), np.bool_)
-    alike, first = np.empty(len(runs), np.int64), 0
+    alike = np.empty(len(runs), np.int64)
     for a in range(len(runs)):
         own = slice(offsets[a], offsets[a + 1])
         grid = make_grid(lattices[a], frac_coords[own])
@@ -69,11 +69,7 @@ def find_leaders(
         inverse, volumes[a] = invert(cell)
         _copy(cell, cells[a])
         _copy(multiply(grid.positions, inverse), sites[own])
-        while first < n_leaders and (
-            runs[leaders[first]] != runs[a] or keys[a] - keys[leaders[first]] > 1
-        ):
-            first += 1
-        n_alike = _select_alike(features, a, leaders[first:n_leaders], alike)
+        n_alike = find_alike(leaders, runs, features, a, alike)
         if n_alike > MAX_TRIES:
             for slot in range(n_alike + 1):
                 b = alike[slot] if slot < n_alike else a
@@ -93,8 +89,7 @@ def find_leaders(
                 leader_of[a] = b
                 break
         if leader_of[a] == a:
-            leaders[n_leaders] = a
-            n_leaders += 1
+            add_row(leaders, runs, features, a)
     return leader_of
 
 

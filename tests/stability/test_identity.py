@@ -9,6 +9,7 @@ from pymatgen.core import Structure
 
 from matformer.crystals import Crystal
 from matformer.identity import find_copies
+from matformer.identity.cells import add_row, find_alike, make_cells
 from tests.stability.copies import disguised, read_sample, shard_of, supercell
 
 CUBE = Crystal(2.7 * np.eye(3), np.array([29]), np.zeros((1, 3)))
@@ -142,6 +143,24 @@ def test_rows_count_through_the_shards(monkeypatch, tmp_path, limit):
     found = find_copies(library, reference, tmp_path)
     assert found.rows() == [(1, None, 2), (2, None, 3), (3, 0, None), (4, 1, 2)]
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_crystal_is_known_as_its_copy_of_lowest_energy():
+    reference = [shard_of([stacking("AB"), CUBE]), shard_of([supercell(CUBE, (2, 1, 1)), CUBE])]
+    found = find_copies([shard_of([CUBE])], reference, energies=np.array([-9, 0.2, 0.1, 0.3]))
+    assert found.rows() == [(0, None, 2)]
+
+
+def test_the_grid_finds_exactly_the_alike_rows():
+    random = np.random.default_rng(0)
+    features = random.uniform(-1.3, 1.3, (600, 9)) + random.integers(-9, 9, 9)
+    features, groups = features.astype(np.float32), random.integers(2, size=600)
+    cells, found = make_cells(600), np.empty(600, np.int64)
+    for row in range(600):
+        alike = (np.abs(features[:row] - features[row]) <= 1).all(1) & (groups[:row] == groups[row])
+        add_row(cells, groups, features, row)
+        n_found = find_alike(cells, groups, features, row, found)
+        assert sorted(found[:n_found]) == np.flatnonzero(alike).tolist()
 
 
 def test_structures_are_not_loaded_without_a_suspect():
