@@ -39,6 +39,14 @@ def evaluate_model(
     """Without `split`: the test rows, or all of a new source that has no split column."""
     source = labels.source.origin.name
     count = labels.count()
+    if labels.property.unit and labels.property.name != model.card.property.name:
+        log.warning(
+            "%s predicts %s, but '%s' is taken for %s. Check --target.",
+            model.card.name,
+            model.card.property.name,
+            labels.column,
+            labels.property.name,
+        )
     if split is None:
         has_split = labels.split_column or count.data_hash == model.card.source.data_hash
         split = "test" if has_split else "all"

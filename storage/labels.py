@@ -11,7 +11,7 @@ from matformer.errors import MatformerError
 from matformer.examples import Examples
 from matformer.files import write_whole
 from matformer.graphs import GraphSettings
-from matformer.properties import Property, column_values, property_of, require_column
+from matformer.properties import UNNAMED_LABEL, Property, column_values, property_of, require_column
 from matformer.splits import hash_split
 from storage.engine import connect, copy_to, identifier, scan
 from storage.executors import Executor
@@ -60,7 +60,9 @@ class Labels:
         self.workspace, self.source = workspace, source
         columns = list(source.columns)
         self.column = require_column(target, columns, source.origin.name)
-        self.property: Property = property_of(self.column)
+        self.property: Property = property_of(
+            target if self.column == UNNAMED_LABEL else self.column
+        )
         if split_column and split_column not in columns:
             raise MatformerError(
                 f"{source.origin.name} has no split column '{split_column}'. "
