@@ -2,6 +2,7 @@
 
 import logging
 from datetime import UTC, datetime
+from functools import cache, partial
 
 from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
@@ -15,10 +16,18 @@ from flows.upkeep import default_targets, update_models
 from matformer.hardware import Device, Precision
 from matformer.presets import PresetName
 from storage.database import how_to_publish, publish
+from storage.references import FORMATION_ENERGY, UnfitHull, open_hull, require_formation_energy
 from storage.registry import TrainingOutcome, keep_model
 from storage.runs import Run
 from storage.scoring import score_library
-from storage.screening import DEFAULT_MIN_EWT, Criteria, check_request, choose_models, rank_library
+from storage.screening import (
+    DEFAULT_MIN_EWT,
+    Criteria,
+    check_request,
+    choose_hull,
+    choose_models,
+    rank_library,
+)
 from storage.sources import combine
 from storage.summary import summary_lines
 from storage.training import Training, TrainingOrder
@@ -45,6 +54,8 @@ def screen(
     min_ewt: float = DEFAULT_MIN_EWT,
     where: str | None = None,
     order_by: str | None = None,
+    hull: str | list[str] | None = None,
+    hull_column: str | None = None,
     precision: Precision = "exact",
     device: Device = "auto",
     train_deployment: str | None = None,
@@ -65,7 +76,10 @@ def screen(
         ewt_threshold: The error allowed; by default the model's, stepped up if need be.
         min_ewt: Keep candidates whose chance of being within the threshold is at least this.
         where: A SQL condition on the candidates and their predictions.
-        order_by: SQL sort keys; by default the first model's value, lowest first.
+        order_by: SQL sort keys; by default the likeliest to be stable, or the lowest value, first.
+        hull: Sources of known formation energies, or self; [] for none. By default the source,
+            unless both models and library are given.
+        hull_column: Their column of formation energies, if it has no usual name.
         precision: fast uses 16-bit products where the processor is faster in them.
         device: Where to score.
         train_deployment: Such as train/gpu; by default, training runs inside this flow.
@@ -75,34 +89,50 @@ def screen(
     """
     started_at = datetime.now(UTC)
     folder = Workspace(workspace)
-    criteria = Criteria(ewt_threshold, min_ewt, where, order_by, precision)
+    # A run that needs the source for nothing else must not need its key or network for a hull.
+    own_hull = hull is None and (not models or source in _listed(library or source))
+    hulls = [source] if own_hull else _listed(hull)
+    criteria = Criteria(ewt_threshold, min_ewt, where, order_by, precision, hulls, hull_column)
     criteria.check()
     order = TrainingOrder(
         target="", preset=preset, epochs=epochs, device=train_device, retrain_share=retrain_share
     )
     order.check()
     chosen = choose_models(folder, _listed(models)) if models else []
+    if not own_hull:
+        criteria.check_hull(chosen[0] if chosen else None)
     outcomes: list[TrainingOutcome] = []
 
     with folder.in_use(), choose_executor(folder, dask_scheduler) as executor:
-        fetched = {name: fetch_task(folder, name) for name in _listed(library or source)}
-        candidates = combine(folder, list(fetched.values()))
+        fetch = cache(partial(fetch_task, folder))
+        libraries = dict.fromkeys(_listed(library or source))
+        candidates = combine(folder, [fetch(name) for name in libraries])
 
         if not models:
-            labelled = fetched.get(source) or fetch_task(folder, source)
+            labelled = fetch(source)
             trainings = [
                 Training(folder, labelled, order.model_copy(update={"target": target}))
                 for target in _listed(properties) or default_targets(labelled)
             ]
             coming = [(each.labels.property.name, each.name) for each in trainings]
             check_request(folder, candidates, coming, criteria)
+            if not own_hull and open_hull(folder, hulls, hull_column, fetch):  # before training
+                require_formation_energy(coming[0], hull_column)
             outcomes = update_models(folder, trainings, executor, train_deployment)
             chosen = choose_models(folder, [o.in_service for o in outcomes if o.in_service])
 
         check_request(folder, candidates, [model.title for model in chosen], criteria)
         chosen = [keep_model(folder, model) for model in chosen]
+        try:
+            against = choose_hull(folder, criteria, chosen[0], fetch, executor, device)
+        except UnfitHull as error:
+            if not own_hull or hull_column:
+                raise
+            against = None
+            if chosen[0].card.property.name == FORMATION_ENERGY:
+                log.warning("This run has no hull. %s", error)
         work = score_task(folder, candidates, chosen, executor, precision, device)
-        run = rank_task(folder, candidates, chosen, criteria, work, started_at)
+        run = rank_task(folder, candidates, chosen, criteria, work, started_at, against)
         _report(folder, run, outcomes, published=publish_task(folder))
         return run
 

@@ -14,18 +14,30 @@ import pyarrow as pa
 
 from matformer.card import ModelCard
 from matformer.estimates import describe
+from matformer.hull import Hull
 from matformer.properties import column_values, find_column
 from storage.columns import ColumnNames
+from storage.copies import Copies
 from storage.runs import RunModel
 from storage.shards import read_columns, write_shard
 from storage.snapshots import DESCRIPTION_SCHEMA, Snapshot
+from storage.stability import stability_columns
 
-# Of the first model, or null until there is a hull.
+# Null without a hull.
+HULL_SCHEMA = pa.schema(
+    [
+        *((name, pa.float64()) for name in ("e_above_hull", "p_stable", "hull_energy")),
+        *((name, pa.bool_()) for name in ("known", "no_known_compounds")),
+        *((name, pa.string()) for name in ("decomposition", "known_as")),
+    ]
+)
+# Of the first model.
 ESTIMATE_SCHEMA = pa.schema(
     [
         *((name, pa.float64()) for name in ("value", "lower", "upper", "p_within")),
         *((name, pa.bool_()) for name in ("in_domain", "seen_in_training")),
-        *((name, pa.float64()) for name in ("e_above_hull", "p_stable")),
+        ("duplicate_of", pa.string()),
+        *HULL_SCHEMA,
     ]
 )
 _FIXED = (*DESCRIPTION_SCHEMA.names, *ESTIMATE_SCHEMA.names, "run_id", "rank")
@@ -82,21 +94,30 @@ def read_candidates(structures: Path, library: Snapshot) -> pa.Table:
 
 def estimate_shard(
     structures: Path,
+    index: int,
     start: int,
     library: Snapshot,
     models: Sequence[ScoredModel],
+    copies: Copies,
+    hull: Hull | None,
     predictions: Path,
     pool: Path,
 ) -> tuple[Path, Path]:
-    """Write the predictions and the pool for the shard that begins at the library's row `start`."""
+    """Write the predictions and the pool for shard `index`, whose first row is `start`."""
     candidates = read_candidates(structures, library)
+    marks = copies.read(index, len(candidates))
+    scores = [model.read(start, len(candidates)) for model in models]
     tables = [
-        _predictions(model, model.read(start, len(candidates)), candidates, library)
-        for model in models
+        _predictions(model, own, candidates, library).with_columns(marks["duplicate_of"])
+        for model, own in zip(models, scores, strict=True)
     ]
+    estimates = tables[0]
+    if hull:
+        stability = stability_columns(hull, structures, models[0].card, scores[0], marks)
+        estimates = estimates.hstack(stability)
     predicted = {m.used.column: table["value"] for m, table in zip(models, tables, strict=True)}
     ranked_from = pool_table(
-        candidates, own_columns(library, list(predicted)), tables[0], predicted
+        candidates, own_columns(library, list(predicted)), estimates, predicted
     )
     repetitive = ["model_id", "property", "unit", "threshold"]
     return (

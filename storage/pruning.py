@@ -41,6 +41,7 @@ def find_waste(workspace: Workspace, n_runs_kept: int, all_graphs: bool = False)
     unused_models = [folder for folder in version_folders(workspace) if folder not in models]
     score_folders = [workspace.scores / folder.name for folder in models]
     graph_folders = [] if all_graphs else _graph_folders(workspace, models)
+    searches = {run.copies for run in kept_runs}
 
     def unused(root: Path, pattern: str, in_use: list[Path]) -> list[Path]:
         shards = [shard for folder in in_use for shard in sorted(folder.glob(pattern))]
@@ -62,6 +63,11 @@ def find_waste(workspace: Workspace, n_runs_kept: int, all_graphs: bool = False)
             unused(workspace.graphs, "*.parquet", graph_folders),
         ),
         ("scores", "unused", unused(workspace.scores, "*/*.parquet", score_folders)),
+        (
+            "copies",
+            "unused",
+            [p for p in workspace.copies.glob("[!.]*/") if p.name not in searches],
+        ),
         ("leftovers", "of killed runs", _leftovers(workspace)),
     ]
     return [Waste(kind, what, paths, _size(paths)) for kind, what, paths in found if paths]

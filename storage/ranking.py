@@ -23,6 +23,11 @@ if TYPE_CHECKING:
     from storage.engine import Connection
 
 DEFAULT_ORDER = "value"
+# p_stable is flat past the calibration's tails, where the distance in interval widths still tells.
+STABILITY_ORDER = """
+    p_stable DESC, no_known_compounds,
+    CASE WHEN known THEN e_above_hull ELSE e_above_hull / (upper - lower) END, value
+"""
 N_TRIAL_ROWS = 2048
 
 
@@ -64,16 +69,24 @@ def rank_pool(
     """Write the ranking into `folder`, and count what each filter removed."""
     filters = _filters(settings)
     passes = list(accumulate((f"({f.condition}\n)" for f in filters), "{} AND {}".format))
+    # Duplicates go last, so that a crystal stays if any of its copies passes the other filters.
+    surplus = f"""
+        SELECT id FROM pool
+        WHERE (duplicate_of IS NOT NULL OR id IN (SELECT duplicate_of FROM pool)) AND {passes[-2]}
+        QUALIFY row_number() OVER (PARTITION BY coalesce(duplicate_of, id) ORDER BY n_atoms, id) > 1
+    """
+    order = _order(settings.order_by or (STABILITY_ORDER if settings.hull else DEFAULT_ORDER))
     fixed = [name for name in TABLES["rankings"].columns if name not in ("run_id", "rank")]
     columns = ", ".join(map(identifier, [*fixed, *(model.column for model in settings.models)]))
     ranking = f"""
         SELECT row_number() OVER () AS rank, *
-        FROM (SELECT {columns} FROM pool WHERE {passes[-1]} ORDER BY {_order(settings.order_by)})
+        FROM (SELECT {columns} FROM pool WHERE {passes[-1]} ORDER BY {order})
     """
     counts = ", ".join(f"count(*) FILTER (WHERE {condition})" for condition in passes)
     folder.mkdir()
     with connect(workspace) as connection, _blaming("--where or --order-by"):
         connection.execute(f"CREATE VIEW pool AS FROM {scan(pool)}")
+        connection.execute(f"CREATE TABLE surplus AS {surplus}")
         [n_left] = connection.execute(f"SELECT {counts} FROM pool").fetchall()
         copy_to(connection, ranking, folder / "ranking.parquet")
     n_usable = library.n_crystals
@@ -100,11 +113,11 @@ def _filters(settings: RunSettings) -> list[Filter]:
     ]
     if settings.where:
         filters.append(Filter("where", settings.where, f"not {' '.join(settings.where.split())}"))
-    return filters
+    return [*filters, Filter("duplicates", "id NOT IN (FROM surplus)", "the same crystal again")]
 
 
-def _order(order_by: str | None) -> str:
-    return f"{order_by or DEFAULT_ORDER}\n, id"  # the line break ends any comment
+def _order(order_by: str) -> str:
+    return f"{order_by}\n, id"  # the line break ends any comment
 
 
 def _check_condition(connection: Connection, where: str) -> None:

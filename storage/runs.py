@@ -30,6 +30,20 @@ class RunModel(BaseModel):
     threshold: float
 
 
+class RunReference(BaseModel):
+    """A source of the hull's phases."""
+
+    name: str
+    version: str
+    column: str
+    n_phases: int
+
+
+class RunHull(BaseModel):
+    references: list[RunReference]
+    relative: bool  # the library's own predictions compete too
+
+
 class RunSettings(BaseModel):
     models: list[RunModel]  # the filters apply to the first
     ewt_threshold: float  # as applied
@@ -38,6 +52,7 @@ class RunSettings(BaseModel):
     where: str | None
     order_by: str | None
     precision: Precision
+    hull: RunHull | None = None
 
 
 class Work(BaseModel):
@@ -66,6 +81,9 @@ class Run(Record):
     work: Work
     predictions: list[str]  # shards in the run's folder
     rankings: str
+    copies: str | None = None  # the folder under copies/ that it used
+    n_known: int = 0  # of the ranked, as is the next
+    n_without_compounds: int = 0
 
     @property
     def n_ranked(self) -> int:

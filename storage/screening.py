@@ -1,10 +1,11 @@
 """A screening run from end to end, as plain functions: fetch, check, score, rank, publish."""
 
 import logging
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from functools import partial
-from itertools import accumulate
+from functools import cache, partial
+from itertools import accumulate, chain
 from math import inf
 from pathlib import Path
 from typing import NamedTuple
@@ -15,16 +16,21 @@ from matformer.catalogue import DEFAULT_MODEL
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.hardware import Precision
+from matformer.hull import Hull
+from storage.copies import Copies, library_copies
 from storage.database import publish
 from storage.executors import Executor, LocalExecutor, in_threads
-from storage.pool import ScoredModel, estimate_shard, model_columns
+from storage.pool import HULL_SCHEMA, ScoredModel, estimate_shard, model_columns
 from storage.progress import ProgressBar
 from storage.ranking import check_sql, rank_pool
+from storage.references import SELF, HullSources, open_hull, require_formation_energy
 from storage.registry import StoredModel, keep_model, resolve_model
-from storage.runs import RECORD_NAME, Run, RunModel, RunSettings, Work, new_run_id
+from storage.runs import RECORD_NAME, Run, RunHull, RunModel, RunSettings, Work, new_run_id
+from storage.scales import check_declared_scales, check_scales
 from storage.scoring import gather_scores, score_library, scores_folder
 from storage.snapshots import Snapshot
-from storage.sources import combine, fetch_source, require_crystals
+from storage.sources import check_source, combine, fetch_source, require_crystals
+from storage.stability import predicted_phases, reference_phases
 from storage.thresholds import choose_threshold
 from storage.workspace import Workspace
 
@@ -41,12 +47,25 @@ class Criteria(NamedTuple):
     where: str | None = None
     order_by: str | None = None
     precision: Precision = "exact"
+    hull: Sequence[str] = ()  # sources, or SELF
+    hull_column: str | None = None
 
     def check(self) -> None:
         if self.ewt_threshold is not None and not 0 < self.ewt_threshold < inf:
             raise MatformerError(f"The EwT threshold is {self.ewt_threshold}. Give one above 0.")
         if not 0 <= self.min_ewt <= 1:
             raise MatformerError(f"min_ewt is {self.min_ewt}. Give a probability, from 0 to 1.")
+
+    def check_hull(self, first: StoredModel | None) -> None:
+        """What can be refused before anything is fetched, given the first model if it exists."""
+        sources = [name for name in self.hull if name != SELF]
+        if self.hull_column and not sources:
+            raise MatformerError("--hull-column names a column of a source. Give that with --hull.")
+        for source in sources:
+            check_source(source)
+        if self.hull and first:
+            require_formation_energy(first.title, self.hull_column)
+            check_declared_scales(first.card, sources)
 
 
 def screen_libraries(
@@ -62,13 +81,16 @@ def screen_libraries(
     criteria = criteria or Criteria()
     criteria.check()
     chosen = choose_models(workspace, models)
+    criteria.check_hull(chosen[0])
     with workspace.in_use():
-        library = combine(workspace, [fetch_source(workspace, each) for each in libraries])
+        fetch = cache(partial(fetch_source, workspace))
+        library = combine(workspace, [fetch(each) for each in libraries])
         check_request(workspace, library, [model.title for model in chosen], criteria)
         chosen = [keep_model(workspace, model) for model in chosen]
         executor = executor or LocalExecutor()
+        hull = choose_hull(workspace, criteria, chosen[0], fetch, executor, device)
         work = score_library(workspace, library, chosen, executor, criteria.precision, device)
-        run = rank_library(workspace, library, chosen, criteria, work, started_at)
+        run = rank_library(workspace, library, chosen, criteria, work, started_at, hull)
         publish(workspace)
     return run
 
@@ -87,6 +109,26 @@ def check_request(
     check_sql(workspace, library, model_columns(titles), criteria.where, criteria.order_by)
 
 
+def choose_hull(
+    workspace: Workspace,
+    criteria: Criteria,
+    first: StoredModel,
+    fetch: Callable[[str], Snapshot],
+    executor: Executor,
+    device: str,
+) -> HullSources | None:
+    """The hull that `criteria` ask for, if it suits the first model. Otherwise `UnfitHull`."""
+    hull = open_hull(workspace, criteria.hull, criteria.hull_column, fetch)
+    if hull:
+        require_formation_energy(first.title, criteria.hull_column)
+        check_scales(workspace, hull, first, executor, criteria.precision, device)
+        return hull
+    words = re.findall(r"\w+", f"{criteria.where} {criteria.order_by}".lower())
+    if named := [name for name in HULL_SCHEMA.names if name in words]:
+        log.warning("Without --hull these are null: %s.", ", ".join(named))
+    return None
+
+
 def rank_library(
     workspace: Workspace,
     library: Snapshot,
@@ -94,16 +136,24 @@ def rank_library(
     criteria: Criteria,
     work: Work,
     started_at: datetime,
+    sources: HullSources | None = None,
 ) -> Run:
     """Turn the stored scores into a run: its predictions, its ranking and its record."""
     run_id = new_run_id()
+    copies = library_copies(workspace, library, sources.references if sources else ())
     with workspace.scratch() as scratch:
         scored = _gather(workspace, library, models, criteria, scratch)
-        settings = _settings(library, scored, criteria)
+        settings = _settings(
+            library, scored, criteria, sources.record(workspace) if sources else None
+        )
+        hull = _build_hull(workspace, sources, library, scored[0], copies) if sources else None
         folder = scratch / "run"
+        shared = (library, scored, copies, hull, folder / "predictions", scratch)
         jobs = (
-            partial(estimate_shard, path, start, library, scored, folder / "predictions", scratch)
-            for path, start in zip(library.paths(workspace), _starts(library), strict=False)
+            partial(estimate_shard, path, index, start, *shared)
+            for index, (path, start) in enumerate(
+                zip(library.paths(workspace), _starts(library), strict=False)
+            )
         )
         predictions, pool = [], []
         with ProgressBar("Ranking", library.n_crystals) as progress:
@@ -112,6 +162,8 @@ def rank_library(
                 pool.append(pooled)
                 progress.advance(shard.n_rows)
         ranking, funnel = rank_pool(workspace, library, pool, settings, folder / "rankings")
+        ranked = pl.scan_parquet(ranking, glob=False, hive_partitioning=False)
+        marked = ranked.select("known", "no_known_compounds").sum().collect()
         run = Run(
             run_id=run_id,
             started_at=started_at,
@@ -122,6 +174,9 @@ def rank_library(
             work=work,
             predictions=predictions,
             rankings=ranking.name,
+            copies=copies.path.parent.name,
+            n_known=marked["known"].item(),
+            n_without_compounds=marked["no_known_compounds"].item(),
         )
         run.write(folder / RECORD_NAME)
         with write_whole(run.folder(workspace)) as finished:
@@ -131,6 +186,23 @@ def rank_library(
 
 def _starts(library: Snapshot) -> Iterator[int]:
     return accumulate((shard.n_rows for shard in library.shards), initial=0)
+
+
+def _build_hull(
+    workspace: Workspace,
+    sources: HullSources,
+    library: Snapshot,
+    first: ScoredModel,
+    copies: Copies,
+) -> Hull:
+    def own_phases() -> Iterator[pl.DataFrame]:
+        shards = zip(library.paths(workspace), library.shards, _starts(library), strict=False)
+        for index, (path, shard, start) in enumerate(shards):
+            scores, marks = first.read(start, shard.n_rows), copies.read(index, shard.n_rows)
+            yield predicted_phases(path, first.card, scores, marks)
+
+    known = (reference_phases(workspace, reference) for reference in sources.references)
+    return Hull(chain(*known, own_phases() if sources.relative else ()))
 
 
 def _gather(
@@ -160,7 +232,9 @@ def _gather(
     return scored
 
 
-def _settings(library: Snapshot, models: list[ScoredModel], criteria: Criteria) -> RunSettings:
+def _settings(
+    library: Snapshot, models: list[ScoredModel], criteria: Criteria, hull: RunHull | None
+) -> RunSettings:
     """Settle the first model's threshold."""
     first = models[0]
 
@@ -177,4 +251,5 @@ def _settings(library: Snapshot, models: list[ScoredModel], criteria: Criteria) 
         where=criteria.where,
         order_by=criteria.order_by,
         precision=criteria.precision,
+        hull=hull,
     )

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from storage.runs import Run, list_runs
+from storage.runs import Run, RunHull, list_runs
 from storage.shards import is_whole
 from storage.sources import describe_snapshot
 from storage.workspace import Workspace
@@ -19,6 +19,8 @@ def summary_lines(run: Run) -> list[str]:
         f"Built {run.work.n_graphs:,} graphs and made {run.work.n_scores:,} predictions; "
         f"{max(n_wanted - run.work.n_scores, 0):,} predictions were reused.",
     ]
+    if settings.hull:
+        lines.append(_describe_hull(settings.hull))
     if settings.stepped_up_from is not None:
         lines.append(
             f"The default threshold of {settings.stepped_up_from:g} would keep under a quarter of "
@@ -29,6 +31,16 @@ def summary_lines(run: Run) -> list[str]:
         f"Filter {step.name} removed {step.removed:,} ({step.description}); {step.left:,} left."
         for step in run.funnel[1:]
     ]
+    if run.n_known:
+        lines.append(
+            f"{run.n_known:,} of those are already in the hull's reference, and are judged by its "
+            'energies. Leave them out with --where "not known".'
+        )
+    if run.n_without_compounds:
+        lines.append(
+            f"{run.n_without_compounds:,} ranked candidates are in systems with no known compound, "
+            'where p_stable is too high. Leave them out with --where "not no_known_compounds".'
+        )
     if run.n_ranked:
         return [*lines, f"Run {run.run_id} ranked {run.n_ranked:,} candidates."]
     culprit = next(step for step in run.funnel if not step.left)
@@ -39,9 +51,24 @@ def summary_lines(run: Run) -> list[str]:
     return [*lines, f"The ranking is empty: the {culprit.name} filter emptied it. {advice}"]
 
 
+def _describe_hull(hull: RunHull) -> str:
+    parts = [f"{e.name} ({e.n_phases:,} energies in '{e.column}')" for e in hull.references]
+    if not hull.relative:
+        return f"Hull: {', '.join(parts)}."
+    parts.append("the library's own predictions")
+    return (
+        f"Hull: {', '.join(parts)}. It is relative: e_above_hull and p_stable compare the "
+        "candidates with each other, and one on this hull may still be unstable."
+    )
+
+
 def top_of(workspace: Workspace, run: Run, n_rows: int) -> pl.DataFrame:
+    """The best rows, with the columns that are worth a glance."""
     [path] = run.files(workspace)["rankings"]
-    return pl.scan_parquet(path, glob=False, hive_partitioning=False).head(n_rows).collect()
+    hidden = ["known_as", "hull_energy", "decomposition"]
+    hidden += [] if run.settings.hull else ["known", "no_known_compounds"]
+    ranking = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    return ranking.drop(hidden, strict=False).head(n_rows).collect()
 
 
 def new_at_the_top(workspace: Workspace, run: Run) -> list[str] | None:
@@ -57,6 +84,8 @@ def new_at_the_top(workspace: Workspace, run: Run) -> list[str] | None:
     return [id for id in top_of(workspace, run, N_COMPARED)["id"] if id not in before]
 
 
-def _question(run: Run) -> tuple[str | None, ...]:
-    settings = run.settings
-    return run.library.origin.name, settings.models[0].property, settings.where, settings.order_by
+def _question(run: Run) -> tuple[object, ...]:
+    settings, hull = run.settings, run.settings.hull
+    against = ({each.name for each in hull.references}, hull.relative) if hull else None
+    asked = settings.models[0].property, settings.where, settings.order_by
+    return run.library.origin.name, against, *asked

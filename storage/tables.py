@@ -33,7 +33,7 @@ TABLES = {
             "n_candidates": Column("BIGINT", "Crystals scored"),
             "n_rejected": Column("BIGINT", "Unusable inputs"),
             "n_ranked": Column("BIGINT", "Candidates that passed every filter"),
-            "settings": Column("JSON", "Models, threshold, min_ewt, where, order_by and precision"),
+            "settings": Column("JSON", "Models, hull, filters, order and precision"),
             "funnel": Column("JSON", "For each filter in turn, how many it removed and left"),
         },
     ),
@@ -82,6 +82,9 @@ TABLES = {
             "in_domain": Column("BOOLEAN", "False for elements or geometry unlike any in training"),
             "seen_in_training": Column("BOOLEAN", "The model was trained on this crystal"),
             "label": Column("DOUBLE", "The library's own value if it has one, in unit"),
+            "duplicate_of": Column(
+                "VARCHAR", "The id of the same crystal's preferred copy, or null"
+            ),
         },
     ),
     "rankings": Table(
@@ -95,8 +98,21 @@ TABLES = {
             "lower": Column("DOUBLE", "Lower end of the 90% interval of value, in its unit"),
             "upper": Column("DOUBLE", "Upper end of the 90% interval of value, in its unit"),
             "p_within": Column("DOUBLE", "Probability that value is within the run's threshold"),
-            "e_above_hull": Column("DOUBLE", "Energy above the hull, eV/atom; null with no hull"),
+            "e_above_hull": Column(
+                "DOUBLE",
+                "Energy above the hull, eV/atom; negative below it, by DFT if known, "
+                "null with no hull",
+            ),
             "p_stable": Column("DOUBLE", "Probability that e_above_hull <= 0; null with no hull"),
+            "known": Column("BOOLEAN", "The hull's reference has this crystal; null with no hull"),
+            "no_known_compounds": Column(
+                "BOOLEAN", "The hull has no compound of these elements, so p_stable is too high"
+            ),
+            "decomposition": Column(
+                "VARCHAR", "The hull's phases at this composition: share of the atoms, formula, id"
+            ),
+            "known_as": Column("VARCHAR", "A known crystal's id in the hull's reference"),
+            "hull_energy": Column("DOUBLE", "The hull's energy at this composition, eV/atom"),
         },
     ),
     "rejected": Table(

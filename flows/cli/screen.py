@@ -31,7 +31,20 @@ def screen(
         str | None, typer.Option(metavar="SQL", help='Such as "band_gap between 1 and 2".')
     ] = None,
     order_by: Annotated[
-        str | None, typer.Option(metavar="SQL", help="By default the first model's value.")
+        str | None,
+        typer.Option(metavar="SQL", help="By default p_stable with a hull, else the first value."),
+    ] = None,
+    hull: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="SOURCE",
+            help="Judge stability against these formation energies; self uses the library's own "
+            "predictions. May be repeated.",
+        ),
+    ] = None,
+    hull_column: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="The hull's energies, if they have no usual name."),
     ] = None,
     precision: PrecisionOption = "exact",
     device: DeviceOption = "auto",
@@ -50,9 +63,9 @@ def screen(
     folder = Workspace(workspace)
     models = model or [DEFAULT_MODEL]
     min_ewt = DEFAULT_MIN_EWT if min_ewt is None else min_ewt
-    criteria = Criteria(ewt_threshold, min_ewt, where, order_by, precision)
+    criteria = Criteria(ewt_threshold, min_ewt, where, order_by, precision, hull or [], hull_column)
     criteria.check()
-    choose_models(folder, models)
+    criteria.check_hull(choose_models(folder, models)[0])
     for library in libraries:
         check_source(library)
     if device == "cuda" and not dask_scheduler:
@@ -67,6 +80,8 @@ def screen(
         min_ewt=min_ewt,
         where=where,
         order_by=order_by,
+        hull=hull or [],
+        hull_column=hull_column,
         precision=precision,
         device=device,
         dask_scheduler=dask_scheduler,

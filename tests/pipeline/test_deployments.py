@@ -128,8 +128,10 @@ def test_screen_mp_from_the_server_to_sql_and_again_with_nothing_to_do(service, 
         ("band_gap", 200),
         ("formation_energy", 200),
     ]
-    energies = column(workspace, "SELECT formation_energy FROM latest_rankings WHERE band_gap >= 0")
-    assert len(energies) > 150 and energies == sorted(energies)
+    above = column(
+        workspace, "SELECT e_above_hull FROM latest_rankings WHERE known AND band_gap >= 0"
+    )
+    assert len(above) > 150 and above == sorted(above) and "Hull: mp" in summary(service)
     assert "Trained band-gap-mp" in summary(service) and "Skipped bulk_modulus" in summary(service)
 
     stores = (workspace.structures, workspace.graphs, workspace.scores, workspace.models)
@@ -141,6 +143,20 @@ def test_screen_mp_from_the_server_to_sql_and_again_with_nothing_to_do(service, 
 
     kept = [*files_under(workspace.root), *files_under(service.home)]
     assert not [path for path in kept if API_KEY.encode() in path.read_bytes()]
+
+
+def test_given_models_and_a_library_the_source_is_not_asked_for_a_hull(
+    service, mp, workspace, library
+):
+    n_requests = len(mp.requests)
+    own = {
+        "library": library,
+        "models": "jarvis-formation-energy",
+        "workspace": str(workspace.root),
+    }
+    assert end_of(service, submit(service, "screen/mp", **QUICK | own))["type"] == "COMPLETED"
+    assert len(mp.requests) == n_requests
+    assert column(workspace, "SELECT DISTINCT p_stable FROM rankings") == [None]
 
 
 def test_training_goes_to_the_gpu_pool(service, workspace, tmp_path, rows):
@@ -210,10 +226,11 @@ def test_the_commands_train_and_screen_also_on_dask(service, workspace, library)
     local = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=1, protocol="tcp", **local) as cluster:
         options = ("--model", "mine", "--min-ewt", 0, "--dask-scheduler", cluster.scheduler_address)
-        screened = run(*MATFORMER, "screen", library, *options, env=environment)
+        screened = run(*MATFORMER, "screen", library, "--hull", "self", *options, env=environment)
         assert screened.returncode == 0, screened.stderr
         assert cluster.scheduler.n_tasks > 0
     assert column(workspace, "SELECT DISTINCT model_id FROM predictions") == [model["model_id"]]
+    assert "It is relative" in screened.stderr
     assert len(list(csv.DictReader(screened.stdout.splitlines()))) == 10
 
 

@@ -25,7 +25,16 @@ def test_prune_shows_first_and_then_frees_only_what_is_unused(
 
     shown = command("prune", "--keep", 1)
     kinds = [row["kind"] for row in shown.table]
-    assert kinds == ["run", "source", "model", "structures", "graphs", "scores", "leftovers"]
+    assert kinds == [
+        "run",
+        "source",
+        "model",
+        "structures",
+        "graphs",
+        "scores",
+        "copies",
+        "leftovers",
+    ]
     assert shown.table[0]["what"] == old.run_id and "Add --yes" in shown.err
     assert files_under(workspace.root) == before
 

@@ -88,6 +88,7 @@ def test_every_input_is_a_candidate_or_rejected_and_the_funnel_says_why(workspac
         "rejected": 1,
         "in_domain": removed(plain)["in_domain"] + 2,
         "min_ewt": 0,
+        "duplicates": 0,
     }
     assert run.n_ranked == plain.n_ranked
     [(n_candidates, n_rejected, funnel)] = query(
@@ -104,10 +105,16 @@ def test_a_library_with_no_usable_crystal_is_refused(workspace, tmp_path, rows):
     assert not workspace.database.exists()
 
 
-def test_ties_go_by_id_and_a_repeated_crystal_is_scored_once(workspace, tmp_path, rows):
+def test_ties_go_by_id(workspace, library):
+    screen(workspace, library, order_by="n_atoms > 0")
+    ids = column(workspace, "SELECT id FROM latest_rankings")
+    assert len(ids) > 50 and ids == sorted(ids)
+
+
+def test_a_repeated_crystal_is_scored_and_ranked_once(workspace, tmp_path, rows):
     copies = [rows[0] | {"id": name} for name in ("b", "c", "a")]
     run = screen(workspace, write_library(tmp_path / "copies.parquet", copies))
-    assert column(workspace, "SELECT id FROM latest_rankings") == ["a", "b", "c"]
+    assert column(workspace, "SELECT id FROM latest_rankings") == ["a"]
     assert (run.work.n_graphs, run.work.n_scores) == (1, 1)
 
 
