@@ -54,7 +54,7 @@ def calibrate(
 def _calibrated(
     card: ModelCard, scores: pl.DataFrame, estimate: Callable[[Calibration, Floats], Floats]
 ) -> Floats:
-    """`estimate(calibration, scale)`, with each crystal under the calibration that is meant for it."""
+    """`estimate(calibration, scale)`, with each crystal under its own calibration."""
     signals = _signals(scores)
     found = estimate(card.calibration, card.calibration.scale(signals))
     if (other := card.calibration_on_bound) is None:
