@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 from matformer.domain import Domain, Reference
 from matformer.graphs import Graphs
 from matformer.hardware import computing_in, keep_freed_memory
-from matformer.network.batch import make_batch, split_by_edges, split_evenly
+from matformer.network.batch import make_batch, split_evenly
 from matformer.network.matformer import Matformer, Output
 from matformer.scaling import LabelScaling
 
-# Edges in a batch. A CPU is fastest with what its cache holds, a GPU with far more.
-EDGE_BUDGET = {"cpu": 4096, "cuda": 131_072}
+GPU_EDGES = 131_072  # in a batch
+# A CPU is fastest with what its cache holds, but threads queue for the GIL if batches are small.
+MIN_CPU_EDGES, CPU_EDGE_FEATURES = 4096, 600_000
 
 
 class Outputs(NamedTuple):
@@ -25,6 +26,14 @@ class Outputs(NamedTuple):
     value: NDArray[np.float32]
     log_error: NDArray[np.float32]
     features: NDArray[np.float32]
+
+
+def _edge_budget(network: Matformer) -> int:
+    if network.device.type == "cuda":
+        return GPU_EDGES
+    return max(
+        MIN_CPU_EDGES, CPU_EDGE_FEATURES // (network.shape.n_heads * network.shape.head_width)
+    )
 
 
 def _forward(network: Matformer, graphs: Graphs) -> Iterator[Output]:
@@ -46,7 +55,8 @@ def run_network(network: Matformer, graphs: Graphs, dtype: torch.dtype) -> Outpu
     keep_freed_memory()
     outputs = [Output(torch.empty(0), torch.empty(0), torch.empty(0, network.shape.width))]
     with torch.no_grad(), computing_in(dtype, network.device):
-        batches = split_by_edges(graphs.n_edges, EDGE_BUDGET[network.device.type])
+        n_batches = max(1, round(len(graphs.source) / _edge_budget(network)))
+        batches = split_evenly(graphs.n_edges, n_batches)
         outputs = [o for rows in batches for o in _forward(network, graphs.take(rows))] or outputs
     return Outputs(*(torch.cat(parts).cpu().numpy() for parts in zip(*outputs, strict=True)))
 

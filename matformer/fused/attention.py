@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
+from torch.nn.functional import linear, pad
 
 from matformer.fused import kernels
-from matformer.network.batch import Batch
+from matformer.network.batch import EDGE_STEP, Batch
 from matformer.network.weights import AttentionWeights
 
 _HAS_ONEDNN = platform.machine() == "x86_64" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
@@ -30,8 +30,8 @@ def _product(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
 class _Gate(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Tensor) -> Tensor:
-        nodes, _, edges, _, _ = inputs
-        gated = edges.new_empty((len(edges), *nodes.shape[1:]))
+        nodes, _, edges, _, ends = inputs
+        gated = edges.new_empty((ends.shape[1], *nodes.shape[1:]))
         kernels.gate(*_arrays(*inputs, gated))
         ctx.save_for_backward(*inputs)
         return gated
@@ -40,7 +40,7 @@ class _Gate(torch.autograd.Function):
     def backward(ctx: Any, *d_gated: Tensor) -> tuple[Tensor | None, ...]:
         nodes, mixed, edges, affine, _ = inputs = ctx.saved_tensors
         d_nodes, d_mixed, d_affine = (torch.zeros(x.shape) for x in (nodes, mixed, affine))
-        grads = d_nodes, d_mixed, torch.empty_like(edges), d_affine
+        grads = d_nodes, d_mixed, torch.zeros_like(edges), d_affine
         kernels.gate_backward(*_arrays(*inputs, *d_gated, *grads))
         return *grads, None
 
@@ -59,6 +59,19 @@ class _Gather(torch.autograd.Function):
         grads = torch.empty_like(messages), torch.zeros_like(affine)
         kernels.gather_backward(*_arrays(*inputs, *d_sums, *grads))
         return None, *grads, None, None
+
+
+def share_distances(batch: Batch) -> Batch:
+    """The batch with each distance once, for a network whose edges know nothing else.
+
+    That halves the products on edges: a bond mostly enters both its atoms, and all atoms of a
+    crystal have the same self-edges.
+    """
+    distance, rows = batch.distance.unique(return_inverse=True)
+    return batch._replace(
+        distance=pad(distance, (0, -len(distance) % EDGE_STEP)),
+        ends=torch.cat([batch.ends, rows[None]]),
+    )
 
 
 class FusedAttention(AttentionWeights):

@@ -4,11 +4,12 @@ With d the width of a head, the arrays are:
 
     nodes   (n_nodes, n_heads, 3d)   q | k | v
     mixed   (n_nodes, n_heads, 6d)   U's share of v as the receiver | as the sender
-    edges   (n_edges, n_heads, 4d)   e' | U's share of e'
+    edges   (n_rows, n_heads, 4d)    e' | U's share of e'
+    ends    (2 or 3, n_edges)        sender, receiver, and the row of `edges` if edges share rows
     gated   (n_edges, n_heads, 3d)   m_ij
     affine  (3, 3d) or (2, d)        a LayerNorm's weight and bias; for the gate, U's bias too
 
-Arrays over edges are float32 or bfloat16; all sums are float32.
+Arrays over edges are float32 or bfloat16; sums over nodes are float32.
 """
 
 from typing import Any
@@ -52,6 +53,11 @@ def _normalise_backward(row: Array, grad: Array, scale: Any) -> None:
 
 
 @kernel
+def _row_of(ends: Array, edge: int) -> int:
+    return ends[2, edge] if len(ends) > 2 else edge
+
+
+@kernel
 def _attend(alpha: Array, nodes: Array, edges: Array, i: int, j: int, e: int) -> Any:
     """Write the normalised (q_i | q_i | q_i) ∘ (k_i | k_j | e') for one head's rows i, j and e."""
     d = len(alpha) // 3
@@ -69,16 +75,16 @@ def gate(
 ) -> None:
     n_heads, d = nodes.shape[1], nodes.shape[2] // 3
     alpha = np.empty(3 * d, np.float32)
-    for edge in range(len(edges)):
+    for edge in range(ends.shape[1]):
         for head in range(n_heads):
             j, i = ends[0, edge] * n_heads + head, ends[1, edge] * n_heads + head
-            e = edge * n_heads + head
+            e, m = _row_of(ends, edge) * n_heads + head, edge * n_heads + head
             _attend(alpha, nodes, edges, i, j, e)
             for c in range(0, 3 * d, LANES):
                 opening = sigmoid(load(alpha, c) * load(affine, c) + load(affine, 3 * d + c))
                 value = load(mixed, 6 * d * i + c) + load(mixed, 6 * d * j + 3 * d + c)
                 value = value + load(edges, 4 * d * e + d + c) + load(affine, 6 * d + c)
-                store(gated, 3 * d * e + c, opening * value)
+                store(gated, 3 * d * m + c, opening * value)
 
 
 @kernel
@@ -96,20 +102,20 @@ def gate_backward(
 ) -> None:
     n_heads, d = nodes.shape[1], nodes.shape[2] // 3
     alpha, d_alpha = np.empty(3 * d, np.float32), np.empty(3 * d, np.float32)
-    for edge in range(len(edges)):
+    for edge in range(ends.shape[1]):
         for head in range(n_heads):
             j, i = ends[0, edge] * n_heads + head, ends[1, edge] * n_heads + head
-            e = edge * n_heads + head
+            e, m = _row_of(ends, edge) * n_heads + head, edge * n_heads + head
             scale = _attend(alpha, nodes, edges, i, j, e)
             for c in range(0, 3 * d, LANES):
                 normal, weight = load(alpha, c), load(affine, c)
                 opening = sigmoid(normal * weight + load(affine, 3 * d + c))
                 value = load(mixed, 6 * d * i + c) + load(mixed, 6 * d * j + 3 * d + c)
                 value = value + load(edges, 4 * d * e + d + c) + load(affine, 6 * d + c)
-                d_value = load(d_gated, 3 * d * e + c) * opening
+                d_value = load(d_gated, 3 * d * m + c) * opening
                 add_to(d_mixed, 6 * d * i + c, d_value)
                 add_to(d_mixed, 6 * d * j + 3 * d + c, d_value)
-                store(d_edges, 4 * d * e + d + c, d_value)
+                add_to(d_edges, 4 * d * e + d + c, d_value)
                 d_logit = d_value * value * (spread(1.0) - opening)
                 add_to(d_affine, c, d_logit * normal)
                 add_to(d_affine, 3 * d + c, d_logit)
@@ -124,7 +130,7 @@ def gate_backward(
                 add_to(d_nodes, q_i, d_q + bond * load(edges, 4 * d * e + c))
                 add_to(d_nodes, k_i, own * q)
                 add_to(d_nodes, k_j, other * q)
-                store(d_edges, 4 * d * e + c, bond * q)
+                add_to(d_edges, 4 * d * e + c, bond * q)
 
 
 @kernel

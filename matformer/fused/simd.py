@@ -60,16 +60,24 @@ def _holds_lanes(array: Any) -> bool:
     return array.layout == "C" and array.dtype in (types.float32, types.int16)
 
 
+def _read(builder: Any, pointer: Any, is_half: bool) -> Any:
+    lanes = builder.load(pointer, align=2)
+    if is_half:
+        return builder.bitcast(builder.shl(builder.zext(lanes, _WORDS), _all(_WORDS, 16)), _FLOATS)
+    return lanes
+
+
+def _write(builder: Any, pointer: Any, is_half: bool, lanes: Any) -> None:
+    if is_half:
+        rounded = builder.add(builder.bitcast(lanes, _WORDS), _all(_WORDS, 0x8000))
+        lanes = builder.trunc(builder.lshr(rounded, _all(_WORDS, 16)), _HALVES)
+    builder.store(lanes, pointer, align=2)
+
+
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer, is_half = _pointer(context, builder, signature, args)
-        lanes = builder.load(pointer, align=2)
-        if is_half:
-            return builder.bitcast(
-                builder.shl(builder.zext(lanes, _WORDS), _all(_WORDS, 16)), _FLOATS
-            )
-        return lanes
+        return _read(builder, *_pointer(context, builder, signature, args))
 
     return (vector(array, types.intp), generate) if _holds_lanes(array) else None
 
@@ -77,12 +85,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer, is_half = _pointer(context, builder, signature, args)
-        lanes = args[2]
-        if is_half:
-            rounded = builder.add(builder.bitcast(lanes, _WORDS), _all(_WORDS, 0x8000))
-            lanes = builder.trunc(builder.lshr(rounded, _all(_WORDS, 16)), _HALVES)
-        builder.store(lanes, pointer, align=2)
+        _write(builder, *_pointer(context, builder, signature, args), args[2])
 
     return (types.void(array, types.intp, vector), generate) if _holds_lanes(array) else None
 
@@ -90,12 +93,10 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 @intrinsic
 def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer, _ = _pointer(context, builder, signature, args)
-        total = builder.fadd(builder.load(pointer, align=4), args[2], flags=_CONTRACT)
-        builder.store(total, pointer, align=4)
+        place = _pointer(context, builder, signature, args)
+        _write(builder, *place, builder.fadd(_read(builder, *place), args[2], flags=_CONTRACT))
 
-    fits = _holds_lanes(array) and array.dtype == types.float32
-    return (types.void(array, types.intp, vector), generate) if fits else None
+    return (types.void(array, types.intp, vector), generate) if _holds_lanes(array) else None
 
 
 @intrinsic

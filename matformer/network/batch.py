@@ -68,12 +68,12 @@ def make_batch(graphs: Graphs, *, pad: bool = True) -> Batch:
     )
 
 
-def split_by_edges(n_edges: NDArray[np.int64], budget: float) -> list[NDArray[np.int64]]:
-    """Runs of consecutive crystals with about `budget` edges each, placed by their middles."""
-    cuts = np.flatnonzero(np.diff((np.cumsum(n_edges) - n_edges / 2) // budget)) + 1
-    return np.split(np.arange(len(n_edges)), cuts) if len(n_edges) else []
-
-
 def split_evenly(n_edges: NDArray[np.int64], n_parts: int) -> list[NDArray[np.int64]]:
-    """At most `n_parts` runs; two or more crystals always give two or more."""
-    return split_by_edges(n_edges, n_edges.sum() / n_parts)
+    """At most `n_parts` runs of consecutive crystals, with about as many edges in each.
+
+    A crystal goes where its middle lies, so that two or more always give two runs or more.
+    """
+    if not len(n_edges):
+        return []
+    parts = (np.cumsum(n_edges) - n_edges / 2) // (n_edges.sum() / n_parts)
+    return np.split(np.arange(len(n_edges)), np.flatnonzero(np.diff(parts)) + 1)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from matformer.fused.attention import FusedAttention, share_distances
 from matformer.network.batch import Batch
 from matformer.network.inputs import PaperInputs, RichInputs, bond_weight
 from matformer.network.layer import PaperLayer, ResidualLayer
@@ -25,12 +26,13 @@ class Matformer(nn.Module):
 
     def __init__(self, shape: NetworkShape, *, fused: bool) -> None:
         super().__init__()
-        attention: type[AttentionWeights]
-        if fused:
-            from matformer.fused.attention import FusedAttention as attention
-        else:
-            from matformer.network.attention import Attention as attention
+        attention: type[AttentionWeights] = FusedAttention
+        if not fused:
+            from matformer.network.attention import Attention  # torch-geometric is slow to import
+
+            attention = Attention
         is_paper = shape.design == "paper"
+        self._shares_distances = fused and is_paper
         layer = PaperLayer if is_paper else ResidualLayer
         self.shape, width = shape, shape.width
         self.inputs = PaperInputs(shape) if is_paper else RichInputs(shape)
@@ -49,6 +51,8 @@ class Matformer(nn.Module):
         return self.inputs.elements.device
 
     def forward(self, batch: Batch) -> Output:
+        if self._shares_distances:
+            batch = share_distances(batch)
         f, e = self.inputs(batch)
         if self.shape.design == "residual":
             batch = batch._replace(repeats=batch.repeats * bond_weight(batch.distance))

@@ -10,7 +10,7 @@ from matformer.crystals import Crystals
 from matformer.hardware import computing_in
 from matformer.inference import run_network
 from matformer.network.atom_features import atom_features
-from matformer.network.batch import make_batch, split_by_edges
+from matformer.network.batch import make_batch, split_evenly
 from matformer.network.layer import WeightedBatchNorm
 from matformer.network.matformer import Matformer
 from matformer.oracle import plain_graphs
@@ -94,8 +94,8 @@ def test_weighted_batch_norm_is_batch_norm_on_repeated_rows():
 
 
 def test_batches_are_sized_by_edges():
-    batches = split_by_edges(np.array([40, 40, 40, 500, 10, 10]), 100)
-    assert [rows.tolist() for rows in batches] == [[0, 1], [2], [3], [4, 5]]
+    batches = split_evenly(np.array([40, 40, 40, 500, 10, 10]), 6)
+    assert [rows.tolist() for rows in batches] == [[0, 1, 2], [3], [4, 5]]
 
 
 def test_a_batch_that_runs_out_of_memory_is_split(crystals):
