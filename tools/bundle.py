@@ -41,7 +41,6 @@ BASE = "jarvis-formation-energy"
 PLANS = {
     BASE: Plan("jarvis_2021", "formation_energy_peratom", 90),
     "jarvis-total-energy": Plan("jarvis_2021", "optb88vdw_total_energy", 1, BASE),
-    "jarvis-band-gap": Plan("jarvis_2021", "optb88vdw_bandgap", 30, BASE),
     "jarvis-mbj-band-gap": Plan("jarvis_2021", "mbj_bandgap", 30, BASE, "split_mbj_bandgap"),
     "mp-bulk-modulus": Plan("mp_elastic", "log10_bulk_modulus", 40, BASE),
     "mp-shear-modulus": Plan("mp_elastic", "log10_shear_modulus", 40, BASE),

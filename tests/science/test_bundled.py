@@ -19,7 +19,6 @@ from tools.bundle import PLANS
 PUBLISHED_MAE = {  # the paper's; for the moduli, ALIGNN's on Matbench
     "jarvis-formation-energy": 0.0325,
     "jarvis-total-energy": 0.035,
-    "jarvis-band-gap": 0.137,
     "jarvis-mbj-band-gap": 0.30,
     "mp-bulk-modulus": 0.0568,
     "mp-shear-modulus": 0.0715,
