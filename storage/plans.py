@@ -19,7 +19,7 @@ from storage.shards import KEY, Rows
 # A job's size is counted in atoms. A library is cut into about N_JOBS, within these bounds:
 # smaller jobs are mostly overhead, and larger ones cost memory and more lost work after a kill.
 N_JOBS = 64
-MIN_JOB_ATOMS = 5_000
+MIN_JOB_ATOMS = 1_500
 MAX_JOB_ATOMS = 32_000
 
 
