@@ -59,7 +59,7 @@ def in_processes(jobs: Iterable[Callable[[], T]], n_workers: int) -> Iterator[T]
     n_threads = -(-n_workers // n_processes)
     waiting = iter(jobs)
     bundles = iter(lambda: list(islice(waiting, 2 * n_threads)), [])
-    pool = ProcessPoolExecutor(n_processes, initializer=_end_with, initargs=(os.getpid(),))
+    pool = ProcessPoolExecutor(n_processes, initializer=end_with_parent, initargs=(os.getpid(),))
     try:
         futures = (pool.submit(_run_bundle, bundle, n_threads) for bundle in bundles)
         for results in _in_order(futures, 2 * n_processes):
@@ -84,7 +84,7 @@ def _run_bundle(jobs: list[Callable[[], T]], n_threads: int) -> list[T]:
     return list(in_threads(jobs, n_threads))
 
 
-def _end_with(parent: int) -> None:
+def end_with_parent(parent: int) -> None:
     """A killed parent cannot stop its workers, so each watches for that itself."""
 
     def watch() -> None:

@@ -1,14 +1,13 @@
 """Running jobs on several cores, in their order and with a bounded number under way."""
 
 import os
-import threading
-import time
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 
 from matformer.errors import MatformerError
 from storage.batch import Batch
+from storage.executors import end_with_parent
 from storage.readers.inputs import Input
 from storage.readers.jobs import Job, run_jobs, split
 from storage.readers.limits import MIB
@@ -57,7 +56,7 @@ class Pool:
 
             self._executor = ProcessPoolExecutor(
                 self._n_workers,
-                initializer=_end_with_parent,
+                initializer=end_with_parent,
                 initargs=(os.getpid(),),
                 env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
             )
@@ -108,12 +107,3 @@ def _done(results: list[Batch | int]) -> Future[list[Batch | int]]:
     future: Future[list[Batch | int]] = Future()
     future.set_result(results)
     return future
-
-
-def _end_with_parent(parent: int) -> None:
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
