@@ -16,16 +16,16 @@ import polars as pl
 import pyarrow.parquet as pq
 import typer
 
-from matformer.catalogue import UNRELAXED_MODEL
-from matformer.crystals import Crystals
-from matformer.formulas import composition_columns
-from matformer.oracle import to_structure
-from storage.export import INDEX_NAME, export_run
-from storage.generating import GenerationOrder, write_library
-from storage.runs import Run
-from storage.screening import Criteria, screen_libraries
-from storage.sources import fetch_source
-from storage.workspace import Workspace
+from flows.stages.export import INDEX_NAME, export_run
+from flows.stages.generating import GenerationOrder, write_library
+from flows.stages.screening import Criteria, screen_libraries
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.formulas import composition_columns
+from matformer.graph.oracle import to_structure
+from matformer.trained.catalogue import UNRELAXED_MODEL
+from storage.disk.runs import Run
+from storage.disk.workspace import Workspace
+from storage.intake.sources import fetch_source
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
 from pymatgen.core import Composition
 
-from matformer.crystals import Crystals
-from matformer.elements import MAX_NUMBER
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.elements import MAX_NUMBER
 from matformer.hull import Hull, phase_table
-from matformer.ragged import offsets_of
+from matformer.numerics.ragged import offsets_of
 
 ENERGY = "formation_energy_per_atom"
 SHARD_ROWS = 16_384

@@ -1,4 +1,4 @@
-"""Fit `matformer.hypothetical.TUNING`, and cross-validate it: `python -m benchmarks.hypothetical`.
+"""Fit and cross-validate the correction for made-up crystals: `python -m benchmarks.hypothetical`.
 
 It sees the validation split and the hypothetical crystals, and no test crystal.
 """
@@ -15,13 +15,13 @@ import typer
 
 import matformer
 from benchmarks.speed import print_table
-from matformer.arrays import Floats
-from matformer.builder import build_graphs
-from matformer.card import ModelCard
-from matformer.crystals import Crystals
-from matformer.estimates import calibrate
-from matformer.hypothetical import Hypothetical, Tuning
-from matformer.metrics import outcomes_of
+from matformer.crystal.crystals import Crystals
+from matformer.graph.builder import build_graphs
+from matformer.numerics.arrays import Floats
+from matformer.trained.card import ModelCard
+from matformer.trained.estimates import calibrate
+from matformer.trained.metrics import outcomes_of
+from matformer.trust.hypothetical import Hypothetical, Tuning
 
 THRESHOLDS = (0.02, 0.05, 0.1)
 N_FOLDS = 5

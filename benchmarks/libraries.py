@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from matformer.checks import find_faults
-from matformer.crystals import Crystals
+from matformer.crystal.checks import find_faults
+from matformer.crystal.crystals import Crystals
 
 
 def read_crystals(path: Path, split: str | None = None) -> Crystals:

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import pyarrow.parquet as pq
 from loky import ProcessPoolExecutor
 
-from matformer.crystals import Crystals
-from matformer.hardware import n_cores
+from matformer.crystal.crystals import Crystals
+from matformer.numerics.hardware import n_cores
 from storage.readers import read_path
 
 N_DISTINCT = 1000  # writing a CIF with its symmetry takes far longer than reading it

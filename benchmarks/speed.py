@@ -16,11 +16,17 @@ from benchmarks import stages
 from benchmarks.libraries import displaced, three_libraries
 from benchmarks.reading import measure_reading
 from matformer import load
-from matformer.builder import build_graphs
-from matformer.catalogue import DEFAULT_MODEL
-from matformer.crystals import Crystals, crystal_from_structure
-from matformer.hardware import Precision, choose_device, fast_dtype, keep_freed_memory, n_cores
-from matformer.presets import PRESETS
+from matformer.crystal.crystals import Crystals, crystal_from_structure
+from matformer.graph.builder import build_graphs
+from matformer.learning.presets import PRESETS
+from matformer.numerics.hardware import (
+    Precision,
+    choose_device,
+    fast_dtype,
+    keep_freed_memory,
+    n_cores,
+)
+from matformer.trained.catalogue import DEFAULT_MODEL
 
 # Unfolded edges that each network is timed on, for a few seconds each.
 BASELINE_EDGES, PAPER_EDGES, DEFAULT_EDGES = 18_000, 150_000, 1_000_000

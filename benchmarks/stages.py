@@ -13,24 +13,24 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.libraries import as_table
-from matformer.builder import build_graphs
-from matformer.crystals import Crystals
-from matformer.examples import Examples
-from matformer.graphs import Graphs
-from matformer.hardware import Precision, n_cores, use_threads
-from matformer.inference import run_network
+from flows.stages.screening import Criteria, screen_libraries
+from matformer.crystal.crystals import Crystals
+from matformer.graph.builder import build_graphs
+from matformer.graph.graphs import Graphs
+from matformer.graph.oracle import plain_graphs
+from matformer.learning.examples import Examples
+from matformer.learning.optimiser import Optimiser
+from matformer.learning.presets import PRESETS
+from matformer.learning.step import Gradient, Objective
 from matformer.network.atom_features import atom_features
 from matformer.network.batch import make_batch
 from matformer.network.matformer import Matformer
-from matformer.optimiser import Optimiser
-from matformer.oracle import plain_graphs
-from matformer.presets import PRESETS
+from matformer.network.scaling import LabelScaling
+from matformer.numerics.hardware import Precision, n_cores, use_threads
 from matformer.properties import Property
-from matformer.scaling import LabelScaling
-from matformer.step import Gradient, Objective
-from storage.executors import in_threads
-from storage.screening import Criteria, screen_libraries
-from storage.workspace import Workspace
+from matformer.trained.inference import run_network
+from storage.disk.workspace import Workspace
+from storage.jobs.executors import in_threads
 
 
 def seconds(work: Callable[[], Any], repeats: int = 2) -> float:

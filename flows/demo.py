@@ -2,8 +2,8 @@
 
 from flows.cli import main
 from flows.messages import tell
-from matformer.catalogue import UNRELAXED_MODEL
-from storage.workspace import Workspace
+from matformer.trained.catalogue import UNRELAXED_MODEL
+from storage.disk.workspace import Workspace
 
 SYSTEM = "Li-Fe-O"
 QUERY = (

@@ -10,12 +10,12 @@ from prefect.blocks.system import Secret
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import deployment
 
-from flows.artifacts import bullet_list
 from flows.messages import to_run_log
+from flows.runtime.artifacts import bullet_list
+from storage.disk.snapshots import Snapshot
+from storage.disk.workspace import Workspace
+from storage.intake.sources import describe_snapshot, fetch_source
 from storage.remote import TransientError
-from storage.snapshots import Snapshot
-from storage.sources import describe_snapshot, fetch_source
-from storage.workspace import Workspace
 
 log = logging.getLogger("flows.fetch")  # a deployment loads this file under another name
 

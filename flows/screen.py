@@ -8,28 +8,22 @@ from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
-from flows.artifacts import screening_markdown
-from flows.cluster import choose_executor
 from flows.fetch import fetch_task
 from flows.messages import to_run_log
 from flows.report import try_report
-from flows.upkeep import default_targets, update_models
-from matformer.catalogue import UNRELAXED_MODEL
-from matformer.hardware import Device, Precision
-from matformer.presets import PresetName
-from storage.database import how_to_publish, publish
-from storage.generating import DEFAULT_MAX_ATOMS, GenerationOrder, generate_snapshot
-from storage.references import (
+from flows.runtime.artifacts import screening_markdown
+from flows.runtime.cluster import choose_executor
+from flows.stages.generating import DEFAULT_MAX_ATOMS, GenerationOrder, generate_snapshot
+from flows.stages.rank.references import (
     FORMATION_ENERGY,
     SELF,
     UnfitHull,
     open_hull,
     require_formation_energy,
 )
-from storage.registry import TrainingOutcome, keep_model
-from storage.runs import Run
-from storage.scoring import score_library
-from storage.screening import (
+from flows.stages.rank.summary import summary_lines
+from flows.stages.score.scoring import score_library
+from flows.stages.screening import (
     DEFAULT_MIN_EWT,
     Criteria,
     check_request,
@@ -38,10 +32,16 @@ from storage.screening import (
     rank_library,
     warn_if_unrelaxed,
 )
-from storage.sources import combine
-from storage.summary import summary_lines
-from storage.training import Training, TrainingOrder
-from storage.workspace import Workspace
+from flows.stages.train.job import Training, TrainingOrder
+from flows.upkeep import default_targets, update_models
+from matformer.learning.presets import PresetName
+from matformer.numerics.hardware import Device, Precision
+from matformer.trained.catalogue import UNRELAXED_MODEL
+from storage.disk.registry import TrainingOutcome, keep_model
+from storage.disk.runs import Run
+from storage.disk.workspace import Workspace
+from storage.intake.sources import combine
+from storage.published.database import how_to_publish, publish
 
 log = logging.getLogger("flows.screen")  # a deployment loads this file under another name
 

@@ -6,20 +6,20 @@ from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 
-from flows.artifacts import bullet_list
-from flows.cluster import choose_executor
 from flows.fetch import fetch_task
 from flows.messages import to_run_log
-from matformer.graphs import GraphKind
-from matformer.hardware import Device, choose_device
-from matformer.presets import PresetName
-from storage.classes import Task
-from storage.executors import Executor
-from storage.registry import TrainingOutcome
-from storage.snapshots import Snapshot
-from storage.sources import describe_snapshot
-from storage.training import Training, TrainingOrder
-from storage.workspace import Workspace
+from flows.runtime.artifacts import bullet_list
+from flows.runtime.cluster import choose_executor
+from flows.stages.train.classes import Task
+from flows.stages.train.job import Training, TrainingOrder
+from matformer.graph.graphs import GraphKind
+from matformer.learning.presets import PresetName
+from matformer.numerics.hardware import Device, choose_device
+from storage.disk.registry import TrainingOutcome
+from storage.disk.snapshots import Snapshot
+from storage.disk.workspace import Workspace
+from storage.intake.sources import describe_snapshot
+from storage.jobs.executors import Executor
 
 log = logging.getLogger("flows.train")  # a deployment loads this file under another name
 

@@ -3,16 +3,16 @@
 import logging
 from collections.abc import Sequence
 
-from flows.dispatch import run_side_by_side
+from flows.runtime.dispatch import run_side_by_side
+from flows.stages.train.job import Training
 from flows.train import train_task
 from matformer.errors import MatformerError
-from matformer.examples import TooFewLabels
+from matformer.learning.examples import TooFewLabels
 from matformer.properties import find_column
-from storage.executors import Executor
-from storage.registry import ModelName, TrainingOutcome, read_name
-from storage.snapshots import Snapshot
-from storage.training import Training
-from storage.workspace import Workspace
+from storage.disk.registry import ModelName, TrainingOutcome, read_name
+from storage.disk.snapshots import Snapshot
+from storage.disk.workspace import Workspace
+from storage.jobs.executors import Executor
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from matformer.arrays import Floats
 from matformer.errors import MatformerError
+from matformer.numerics.arrays import Floats
 
 
 class Property(BaseModel):

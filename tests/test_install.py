@@ -10,7 +10,7 @@ import duckdb
 import pytest
 from ase.build import bulk
 
-from matformer.catalogue import bundled_names
+from matformer.trained.catalogue import bundled_names
 
 ROOT = Path(__file__).resolve().parents[1]
 

@@ -9,11 +9,11 @@ import pyarrow.parquet as pq
 import typer
 import xxhash
 
-from matformer.card import TrainingSource
-from matformer.catalogue import BUNDLED, UNRELAXED_MODEL, find_model
-from matformer.presets import PRESETS
+from matformer.learning.presets import PRESETS
+from matformer.learning.request import TrainingRequest
 from matformer.properties import property_of
-from matformer.request import TrainingRequest
+from matformer.trained.card import TrainingSource
+from matformer.trained.catalogue import BUNDLED, UNRELAXED_MODEL, find_model
 from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
 from tools.runs import labelled_shards, train_with_progress
 

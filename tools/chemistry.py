@@ -12,14 +12,14 @@ import typer
 from ase.data import covalent_radii
 from pymatgen.core import Element
 
-from matformer.arrays import Floats
-from matformer.builder import build_graphs
-from matformer.crystals import Crystals
-from matformer.elements import MAX_NUMBER
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.elements import MAX_NUMBER
 from matformer.generation.plausibility import SUBSTITUTIONS
 from matformer.generation.prototypes import Prototype, find_prototypes
-from matformer.graphs import GraphSettings
-from matformer.volumes import VOLUME_WEIGHTS, atom_terms
+from matformer.graph.builder import build_graphs
+from matformer.graph.graphs import GraphSettings
+from matformer.graph.volumes import VOLUME_WEIGHTS, atom_terms
+from matformer.numerics.arrays import Floats
 
 N = MAX_NUMBER + 1
 RIDGE = 0.3  # pulls an element's weights towards those that all share

@@ -10,12 +10,12 @@ import pyarrow.parquet as pq
 import typer
 
 from flows.cli.output import print_rows
-from matformer.card import ModelCard, TrainingSource, read_card
-from matformer.graphs import GraphSettings
+from flows.stages.train.labels import find_split_column
+from matformer.graph.graphs import GraphSettings
+from matformer.learning.request import TrainingRequest
 from matformer.network.shape import NetworkShape
 from matformer.properties import property_of
-from matformer.request import TrainingRequest
-from storage.labels import find_split_column
+from matformer.trained.card import ModelCard, TrainingSource, read_card
 from tools.runs import labelled_shards, train_with_progress
 
 log = logging.getLogger(__name__)

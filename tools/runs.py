@@ -5,16 +5,16 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from matformer.builder import build_graphs
-from matformer.card import ModelCard
-from matformer.crystals import Crystals
-from matformer.examples import Examples, Shard
+from matformer.crystal.crystals import Crystals
 from matformer.generation.guesses import guessed_examples
-from matformer.graphs import GraphSettings
+from matformer.graph.builder import build_graphs
+from matformer.graph.graphs import GraphSettings
+from matformer.learning.examples import Examples, Shard
+from matformer.learning.request import TrainingRequest
+from matformer.learning.training import Progress, train_model
 from matformer.properties import column_values
-from matformer.request import TrainingRequest
-from matformer.training import Progress, train_model
-from storage.progress import ProgressBar
+from matformer.trained.card import ModelCard
+from storage.jobs.progress import ProgressBar
 
 
 def labelled_shards(

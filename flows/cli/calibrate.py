@@ -17,12 +17,12 @@ def calibrate(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Fit a model's intervals and probabilities to your own results, as a new model."""
-    from storage.calibrating import recalibrate_model
-    from storage.executors import LocalExecutor
-    from storage.labels import Labels
-    from storage.registry import resolve_model
-    from storage.sources import check_source, fetch_source, require_crystals
-    from storage.workspace import Workspace
+    from flows.stages.train.calibrating import recalibrate_model
+    from flows.stages.train.labels import Labels
+    from storage.disk.registry import resolve_model
+    from storage.disk.workspace import Workspace
+    from storage.intake.sources import check_source, fetch_source, require_crystals
+    from storage.jobs.executors import LocalExecutor
 
     folder = Workspace(workspace)
     chosen = resolve_model(folder, model)

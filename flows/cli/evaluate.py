@@ -36,12 +36,12 @@ def evaluate(
     """Measure a model's errors and calibration on labelled crystals."""
     import json
 
-    from storage.evaluation import evaluate_model
-    from storage.executors import LocalExecutor
-    from storage.labels import Labels
-    from storage.registry import resolve_model
-    from storage.sources import check_source, fetch_source, require_crystals
-    from storage.workspace import Workspace
+    from flows.stages.train.evaluation import evaluate_model
+    from flows.stages.train.labels import Labels
+    from storage.disk.registry import resolve_model
+    from storage.disk.workspace import Workspace
+    from storage.intake.sources import check_source, fetch_source, require_crystals
+    from storage.jobs.executors import LocalExecutor
 
     folder = Workspace(workspace)
     chosen = resolve_model(folder, model)

@@ -26,9 +26,9 @@ def export(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Write the best crystals of a run as files for DFT, with a CSV index."""
-    from storage.export import INDEX_NAME, export_run
-    from storage.runs import find_run
-    from storage.workspace import Workspace
+    from flows.stages.export import INDEX_NAME, export_run
+    from storage.disk.runs import find_run
+    from storage.disk.workspace import Workspace
 
     folder = Workspace(workspace)
     chosen = find_run(folder, run)

@@ -3,9 +3,9 @@ from flows.cli.options import Source, WorkspaceOption
 
 def fetch(source: Source, workspace: WorkspaceOption = None) -> None:
     """Bring a source's structures into the workspace."""
-    from flows.session import start_session
-    from storage.sources import check_source
-    from storage.workspace import Workspace
+    from flows.runtime.session import start_session
+    from storage.disk.workspace import Workspace
+    from storage.intake.sources import check_source
 
     root = Workspace(workspace).root
     check_source(source)

@@ -32,10 +32,10 @@ def generate(
     """Put a system's elements on known structure types, and write a library."""
     from contextlib import nullcontext
 
-    from matformer.catalogue import UNRELAXED_MODEL
-    from storage.generating import DEFAULT_MAX_ATOMS, GenerationOrder, write_library
-    from storage.sources import fetch_source
-    from storage.workspace import Workspace
+    from flows.stages.generating import DEFAULT_MAX_ATOMS, GenerationOrder, write_library
+    from matformer.trained.catalogue import UNRELAXED_MODEL
+    from storage.disk.workspace import Workspace
+    from storage.intake.sources import fetch_source
 
     order = GenerationOrder(systems, prototypes, limit, subsystems, max_atoms or DEFAULT_MAX_ATOMS)
     order.check()

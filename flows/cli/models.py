@@ -26,10 +26,10 @@ def models(
     workspace: WorkspaceOption = None,
 ) -> None:
     """List the bundled models and the workspace's own."""
-    from matformer.card import read_card
-    from matformer.catalogue import bundled_names, find_model
-    from storage.registry import held_out_figures, list_names, version_folder, version_folders
-    from storage.workspace import Workspace
+    from matformer.trained.card import read_card
+    from matformer.trained.catalogue import bundled_names, find_model
+    from storage.disk.registry import held_out_figures, list_names, version_folder, version_folders
+    from storage.disk.workspace import Workspace
 
     folder = Workspace(workspace)
     listed = [(find_model(name), "bundled") for name in bundled_names()]

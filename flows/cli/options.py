@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from matformer.hardware import Device, Precision
+from matformer.numerics.hardware import Device, Precision
 
 SOURCE_HELP = "mp, mp-2018, jarvis, jarvis-2021 or another database; or a file, folder or glob."
 MODEL_HELP = "A name or id in the workspace, a bundled name, or a folder."

@@ -38,14 +38,14 @@ def predict(
 
     import polars as pl
 
-    from matformer.catalogue import DEFAULT_MODEL
-    from matformer.crystals import Crystals
-    from matformer.estimates import threshold_for
-    from storage.executors import in_threads
-    from storage.loaded import load_model
+    from flows.stages.score.loaded import load_model
+    from matformer.crystal.crystals import Crystals
+    from matformer.trained.catalogue import DEFAULT_MODEL
+    from matformer.trained.estimates import threshold_for
+    from storage.disk.registry import resolve_model
+    from storage.disk.workspace import Workspace
+    from storage.jobs.executors import in_threads
     from storage.readers import list_files
-    from storage.registry import resolve_model
-    from storage.workspace import Workspace
 
     folder, card = resolve_model(Workspace(workspace), model or DEFAULT_MODEL)
     threshold = threshold_for(card, ewt_threshold)
@@ -66,7 +66,7 @@ def predict(
 
 
 def _read(paths: list[str]) -> Iterator[pa.Table]:
-    from matformer.hardware import n_cores
+    from matformer.numerics.hardware import n_cores
     from storage.readers import read_path
 
     n_skipped = 0

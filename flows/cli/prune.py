@@ -20,9 +20,9 @@ def prune(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Show, then delete, old runs and what nothing refers to."""
-    from storage.database import how_to_publish, publish
-    from storage.pruning import delete_waste, find_waste
-    from storage.workspace import Workspace
+    from flows.stages.pruning import delete_waste, find_waste
+    from storage.disk.workspace import Workspace
+    from storage.published.database import how_to_publish, publish
 
     folder = Workspace(workspace)
     folder.require()

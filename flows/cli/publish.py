@@ -15,8 +15,8 @@ def publish(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Bring the database up to date with the newest runs."""
-    from storage import database
-    from storage.workspace import Workspace
+    from storage.disk.workspace import Workspace
+    from storage.published import database
 
     folder = Workspace(workspace)
     folder.require()

@@ -18,8 +18,8 @@ def report(
 ) -> None:
     """Write a run's report as one HTML file that works offline, and print its path."""
     from flows.report import write_report
-    from storage.runs import find_run
-    from storage.workspace import Workspace
+    from storage.disk.runs import find_run
+    from storage.disk.workspace import Workspace
 
     folder = Workspace(workspace)
     print(write_report(folder, find_run(folder, run), output))

@@ -52,13 +52,13 @@ def screen(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Score and rank libraries, and publish the result to DuckDB."""
-    from flows.session import start_session
-    from matformer.catalogue import DEFAULT_MODEL
-    from matformer.hardware import choose_device
-    from storage.screening import DEFAULT_MIN_EWT, Criteria, choose_models
-    from storage.sources import check_source
-    from storage.summary import top_of
-    from storage.workspace import Workspace
+    from flows.runtime.session import start_session
+    from flows.stages.rank.summary import top_of
+    from flows.stages.screening import DEFAULT_MIN_EWT, Criteria, choose_models
+    from matformer.numerics.hardware import choose_device
+    from matformer.trained.catalogue import DEFAULT_MODEL
+    from storage.disk.workspace import Workspace
+    from storage.intake.sources import check_source
 
     folder = Workspace(workspace)
     models = model or [DEFAULT_MODEL]

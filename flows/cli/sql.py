@@ -16,8 +16,8 @@ def sql(
     """Query every run, also those that the database no longer holds."""
     from itertools import chain, islice
 
-    from storage.queries import run_query
-    from storage.workspace import Workspace
+    from storage.disk.workspace import Workspace
+    from storage.published.queries import run_query
 
     with run_query(Workspace(workspace), query) as result:
         if result is None:

@@ -46,12 +46,12 @@ def train(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Train a model, and put it in service if it is no worse."""
-    from flows.session import start_session
-    from matformer.hardware import choose_device
-    from storage.registry import resolve_model, version_folder
-    from storage.sources import check_source
-    from storage.training import TrainingOrder
-    from storage.workspace import Workspace
+    from flows.runtime.session import start_session
+    from flows.stages.train.job import TrainingOrder
+    from matformer.numerics.hardware import choose_device
+    from storage.disk.registry import resolve_model, version_folder
+    from storage.disk.workspace import Workspace
+    from storage.intake.sources import check_source
 
     folder = Workspace(workspace)
     order = TrainingOrder(

@@ -6,9 +6,9 @@ from pathlib import Path
 from flows.messages import cause_of
 from matformer.errors import MatformerError
 from matformer.files import write_whole
-from storage.reports import report_files
-from storage.runs import Run
-from storage.workspace import Workspace
+from storage.disk.reports import report_files
+from storage.disk.runs import Run
+from storage.disk.workspace import Workspace
 
 log = logging.getLogger(__name__)
 

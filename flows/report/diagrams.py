@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matformer.arrays import Floats
-from matformer.crystals import Crystals
-from matformer.elements import NUMBERS
+from flows.stages.rank.phases import Phase, System, counts_of
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.elements import NUMBERS
 from matformer.hull import Hull, phase_table
-from matformer.ragged import offsets_of
-from storage.phases import Phase, System, counts_of
+from matformer.numerics.arrays import Floats
+from matformer.numerics.ragged import offsets_of
 
 N_SECTION_STEPS = 100
 

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from matformer.arrays import Floats
-from matformer.card import ModelCard, read_card
-from matformer.diagnostics import Diagnostics, diagnose
 from matformer.errors import MatformerError
+from matformer.numerics.arrays import Floats
 from matformer.properties import Property
-from storage.engine import each_row, literal
-from storage.registry import version_folder
-from storage.runs import Run, RunModel
-from storage.shards import is_whole
-from storage.table_rows import run_rows
-from storage.workspace import Workspace
+from matformer.trained.card import ModelCard, read_card
+from matformer.trust.diagnostics import Diagnostics, diagnose
+from storage.disk.engine import each_row, literal
+from storage.disk.registry import version_folder
+from storage.disk.runs import Run, RunModel
+from storage.disk.shards import is_whole
+from storage.disk.workspace import Workspace
+from storage.published.table_rows import run_rows
 
 if TYPE_CHECKING:
-    from storage.engine import Connection
+    from storage.disk.engine import Connection
 
 N_TOP = 200
 N_STEPS = 100  # of min_ewt, from 0 to 1

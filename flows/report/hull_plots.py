@@ -9,8 +9,8 @@ from flows.report.facts import Row
 from flows.report.svg import Axis, Canvas, Plot, Point, linear_axis, padded
 from flows.report.systems import BestSystem
 from flows.report.text import number, percent, shortened, subscripted
-from matformer.elements import NUMBERS
-from storage.phases import Phase
+from flows.stages.rank.phases import Phase
+from matformer.crystal.elements import NUMBERS
 
 N_NAMED = 5  # candidates of a system
 MAX_UNSTABLE = 200

@@ -9,9 +9,9 @@ import numpy as np
 from flows.report.facts import TradeOff
 from flows.report.svg import Axis, Plot, linear_axis, share_axis
 from flows.report.text import decimals_for, number, percent, shortened, titled
-from matformer.arrays import Floats
-from matformer.diagnostics import Diagnostics
+from matformer.numerics.arrays import Floats
 from matformer.properties import Property
+from matformer.trust.diagnostics import Diagnostics
 
 MAX_NAMED_CLASSES = 12
 Z_95 = 1.96

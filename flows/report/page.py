@@ -12,11 +12,11 @@ from markupsafe import Markup
 from flows.report import facts, hull_plots, model_plots, text
 from flows.report.systems import best_systems
 from flows.report.table import top_columns
+from flows.stages.rank.summary import lines_of_kind, outcome, overrates_stability, summary_lines
 from matformer.generation.candidates import GENERATED_COLUMN
-from storage.engine import connect
-from storage.runs import Run
-from storage.summary import lines_of_kind, outcome, overrates_stability, summary_lines
-from storage.workspace import Workspace
+from storage.disk.engine import connect
+from storage.disk.runs import Run
+from storage.disk.workspace import Workspace
 
 
 def render(workspace: Workspace, run: Run) -> str:

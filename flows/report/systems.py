@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from flows.report.diagrams import Diagram, Section, diagram_of, section_through
 from flows.report.facts import Row, rows_of
-from storage.engine import literal
-from storage.phases import System, counts_of, hull_phases, within
-from storage.runs import Run
-from storage.workspace import Workspace
+from flows.stages.rank.phases import System, counts_of, hull_phases, within
+from storage.disk.engine import literal
+from storage.disk.runs import Run
+from storage.disk.workspace import Workspace
 
 if TYPE_CHECKING:
-    from storage.engine import Connection
+    from storage.disk.engine import Connection
 
 N_SYSTEMS = 6
 N_CANDIDATES = 40  # of each system

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from flows.messages import printable
 from flows.report.facts import ModelFacts, Row
 from flows.report.text import decimals_for, number, percent
-from storage.runs import Run
-from storage.tables import TABLES
+from storage.disk.runs import Run
+from storage.published.schema import TABLES
 
 
 class Cell(NamedTuple):

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator
 from importlib.resources import files
 
-from matformer.crystals import Crystal, crystal_from_symbols
+from matformer.crystal.crystals import Crystal, crystal_from_symbols
 
 
 def aflow_crystals() -> Iterator[tuple[str, Crystal]]:

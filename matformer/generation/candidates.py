@@ -8,16 +8,16 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
-from matformer.arrays import Floats
-from matformer.builder import build_graphs
-from matformer.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.crystal.formulas import formulas
 from matformer.errors import MatformerError
-from matformer.formulas import formulas
 from matformer.generation.choices import Decorator, element_orders
 from matformer.generation.prototypes import Member, Prototype
 from matformer.generation.systems import System, system_name
-from matformer.graphs import GraphSettings
-from matformer.volumes import roomy_scales
+from matformer.graph.builder import build_graphs
+from matformer.graph.graphs import GraphSettings
+from matformer.graph.volumes import roomy_scales
+from matformer.numerics.arrays import Floats
 
 MAX_CANDIDATES = 20_000_000
 BATCH_SIZE = 8192

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matformer.arrays import Floats, Ints
 from matformer.generation.plausibility import charge_balance, substitution_chances
 from matformer.generation.prototypes import Prototype
 from matformer.generation.systems import System
-from matformer.ragged import offsets_of
+from matformer.numerics.arrays import Floats, Ints
+from matformer.numerics.ragged import offsets_of
 
 
 class Choices(NamedTuple):

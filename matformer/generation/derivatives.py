@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from matformer.crystals import Crystal
-from matformer.elements import MAX_NUMBER
+from matformer.crystal.crystals import Crystal
+from matformer.crystal.elements import MAX_NUMBER
 from matformer.generation.plausibility import substitution_chances
 
 MAX_ATOMS = 24

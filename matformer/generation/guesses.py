@@ -8,15 +8,15 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from matformer.arrays import Floats
-from matformer.builder import build_graphs
-from matformer.checks import find_faults
-from matformer.crystals import Crystal, Crystals
-from matformer.examples import Examples
+from matformer.crystal.checks import find_faults
+from matformer.crystal.crystals import Crystal, Crystals
 from matformer.generation.candidates import estimated_scales, scaled
 from matformer.generation.prototypes import find_prototypes
-from matformer.graphs import GraphSettings
-from matformer.splits import hash_split
+from matformer.graph.builder import build_graphs
+from matformer.graph.graphs import GraphSettings
+from matformer.learning.examples import Examples
+from matformer.learning.splits import hash_split
+from matformer.numerics.arrays import Floats
 
 Guess = Literal["rebuilt", "displaced"]
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import safetensors.numpy
 
-from matformer.arrays import Floats, Ints
-from matformer.elements import MAX_NUMBER, NUMBERS
+from matformer.crystal.elements import MAX_NUMBER, NUMBERS
+from matformer.numerics.arrays import Floats, Ints
 
 SUBSTITUTIONS = Path(__file__).with_name("substitutions.safetensors")
 

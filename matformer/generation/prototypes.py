@@ -18,12 +18,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from matformer.arrays import Floats, Ints
-from matformer.crystals import Crystal
+from matformer.crystal.crystals import Crystal
 from matformer.generation.derivatives import STAND_IN, Derivative, derivatives
 from matformer.generation.shapes import describe_shape
 from matformer.generation.symmetry import Symmetry, find_symmetry
-from matformer.ragged import offsets_of
+from matformer.numerics.arrays import Floats, Ints
+from matformer.numerics.ragged import offsets_of
 
 MAX_SLOTS = 6
 MAX_CENTRING = 4  # a face-centred cell holds four primitive ones

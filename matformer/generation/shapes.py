@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from matformer.arrays import Floats, Ints
-from matformer.jit import kernel
-from matformer.lattice import multiply
-from matformer.neighbours import find_within, make_grid, order_few
+from matformer.crystal.lattice import multiply
+from matformer.crystal.neighbours import find_within, make_grid, order_few
+from matformer.numerics.arrays import Floats, Ints
+from matformer.numerics.jit import kernel
 
 N_NEAREST = 8
 

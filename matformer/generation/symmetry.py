@@ -7,8 +7,8 @@ from typing import NamedTuple
 import moyopy
 import numpy as np
 
-from matformer.arrays import Ints
-from matformer.crystals import Crystal
+from matformer.crystal.crystals import Crystal
+from matformer.numerics.arrays import Ints
 
 TOLERANCES = (0.1, 0.01, 1e-4)  # Å; the first is the Materials Project's, the others fall-backs
 

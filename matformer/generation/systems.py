@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import combinations
 from math import comb
 
-from matformer.elements import NUMBERS, SYMBOLS
+from matformer.crystal.elements import NUMBERS, SYMBOLS
 from matformer.errors import MatformerError
 
 System = tuple[int, ...]  # atomic numbers, rising

@@ -12,12 +12,12 @@ import polars as pl
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from matformer.compositions import Compositions, compositions_of
-from matformer.crystals import Crystals
-from matformer.elements import MAX_NUMBER, SYMBOLS
+from matformer.crystal.compositions import Compositions, compositions_of
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.elements import MAX_NUMBER, SYMBOLS
 from matformer.hull.envelope import Reference, find_mixtures, prune
 from matformer.hull.systems import systems_of
-from matformer.ragged import flat_values, list_array, offsets_of
+from matformer.numerics.ragged import flat_values, list_array, offsets_of
 
 __all__ = ["Hull", "phase_table"]
 

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matformer.arrays import Floats, Ints
-from matformer.compositions import Compositions
+from matformer.crystal.compositions import Compositions
 from matformer.hull.simplex import (
     ENERGY_TOLERANCE,
     MIN_AMOUNT,
@@ -14,7 +13,8 @@ from matformer.hull.simplex import (
     make_problem,
 )
 from matformer.hull.systems import Systems, find_subsystems
-from matformer.jit import kernel
+from matformer.numerics.arrays import Floats, Ints
+from matformer.numerics.jit import kernel
 
 
 class Reference(NamedTuple):

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matformer.arrays import Floats, Ints
-from matformer.jit import kernel
+from matformer.numerics.arrays import Floats, Ints
+from matformer.numerics.jit import kernel
 
 ENERGY_TOLERANCE = 1e-10  # eV/atom that a phase must gain to count as lower
 MIN_AMOUNT = 1e-9  # a smaller share of the atoms is rounding error

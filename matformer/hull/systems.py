@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matformer.arrays import Ints
-from matformer.compositions import Compositions
-from matformer.elements import MAX_NUMBER
-from matformer.jit import kernel
-from matformer.ragged import offsets_of
+from matformer.crystal.compositions import Compositions
+from matformer.crystal.elements import MAX_NUMBER
+from matformer.numerics.arrays import Ints
+from matformer.numerics.jit import kernel
+from matformer.numerics.ragged import offsets_of
 
 
 class Systems(NamedTuple):

@@ -16,10 +16,10 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from matformer.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.identity.matching import find_leaders, find_suspects, sort_keys
 from matformer.identity.signatures import SIGNATURE_VERSION, signatures_of
-from matformer.ragged import offsets_of
+from matformer.numerics.ragged import offsets_of
 
 __all__ = ["SIGNATURE_VERSION", "Shard", "find_copies", "signatures_of"]
 

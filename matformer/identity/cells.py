@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matformer.arrays import Ints
-from matformer.folding import mix
 from matformer.identity.signatures import Features, are_alike
-from matformer.jit import kernel
+from matformer.numerics.arrays import Ints
+from matformer.numerics.hashing import mix
+from matformer.numerics.jit import kernel
 
 # A cell is 2 wide, so the alike rows, which lie within 1, are in two cells along each axis.
 _AXES = (0, 1, 3, 5, 7, 2)

@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from matformer.arrays import Floats, Ints
+from matformer.crystal.lattice import invert, multiply
+from matformer.crystal.neighbours import make_grid
+from matformer.crystal.primitive import primitive_lattice
 from matformer.identity.cells import add_row, find_alike, make_cells
 from matformer.identity.signatures import N_FINE_FEATURES, Features, are_alike, write_fine_features
 from matformer.identity.superposition import Numbers, lies_on
-from matformer.jit import kernel
-from matformer.lattice import invert, multiply
-from matformer.neighbours import make_grid
-from matformer.primitive import primitive_lattice
+from matformer.numerics.arrays import Floats, Ints
+from matformer.numerics.jit import kernel
 
 MAX_TRIES = 3  # superpositions; with more alike crystals, the fine features choose among them first
 

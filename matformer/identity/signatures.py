@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from matformer.arrays import Floats, Ints
-from matformer.compositions import compositions_of
-from matformer.crystals import Crystals
-from matformer.jit import kernel
-from matformer.neighbours import Grid, find_within, make_grid
-from matformer.primitive import count_elements
+from matformer.crystal.compositions import compositions_of
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.neighbours import Grid, find_within, make_grid
+from matformer.crystal.primitive import count_elements
+from matformer.numerics.arrays import Floats, Ints
+from matformer.numerics.jit import kernel
 
 Features = NDArray[np.float32]
 

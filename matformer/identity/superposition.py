@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from matformer.arrays import Floats
-from matformer.jit import kernel
-from matformer.lattice import dot, invert, multiply
-from matformer.neighbours import Grid, find_within
-from matformer.primitive import count_elements
+from matformer.crystal.lattice import dot, invert, multiply
+from matformer.crystal.neighbours import Grid, find_within
+from matformer.crystal.primitive import count_elements
+from matformer.numerics.arrays import Floats
+from matformer.numerics.jit import kernel
 
 LENGTH_TOLERANCE = 0.01  # Å, on the edges and face diagonals of the primitive cell
 # Å, with one atom of each crystal laid exactly on the other. Covers four decimals in a 60 Å cell.

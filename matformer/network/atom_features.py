@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from matformer.elements import MAX_NUMBER
+from matformer.crystal.elements import MAX_NUMBER
 
 N_FEATURES = 92
 

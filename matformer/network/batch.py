@@ -9,7 +9,7 @@ import torch
 from numpy.typing import DTypeLike, NDArray
 from torch import Tensor
 
-from matformer.graphs import ANGLE_SCALE, Graphs
+from matformer.graph.graphs import ANGLE_SCALE, Graphs
 
 # Matrix products are set up anew for each shape, so batches are padded to a few shapes.
 NODE_STEP, EDGE_STEP = 32, 256

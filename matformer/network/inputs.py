@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from matformer.angles import N_ANGLES, N_SITE
-from matformer.elements import MAX_NUMBER
+from matformer.crystal.elements import MAX_NUMBER
+from matformer.graph.angles import N_ANGLES, N_SITE
 from matformer.network.atom_features import N_FEATURES
 from matformer.network.batch import Batch
 from matformer.network.shape import NetworkShape

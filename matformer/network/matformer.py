@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from matformer.fused.attention import FusedAttention, share_distances
 from matformer.network.batch import Batch
+from matformer.network.fused.attention import FusedAttention, share_distances
 from matformer.network.inputs import PaperInputs, RichInputs, bond_weight
 from matformer.network.layer import PaperLayer, ResidualLayer
 from matformer.network.shape import NetworkShape

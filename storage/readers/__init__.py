@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 
-from storage.batch import Batch
+from storage.disk.batch import Batch
 from storage.readers.assemble import BATCH_SIZE, empty_batch, joined
 from storage.readers.listing import list_source
-from storage.readers.pool import run_in_order
+from storage.readers.workers import run_in_order
 
 __all__ = ["list_files", "read_path"]
 

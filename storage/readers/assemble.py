@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from matformer.checks import find_faults
-from matformer.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
+from matformer.crystal.checks import find_faults
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
 from matformer.errors import CrystalError
-from matformer.ragged import offsets_of
-from storage.batch import Batch, Rejection
+from matformer.numerics.ragged import offsets_of
+from storage.disk.batch import Batch, Rejection
 from storage.readers.found import fault_at
 
 BATCH_SIZE = 8192

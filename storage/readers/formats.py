@@ -3,14 +3,18 @@
 import re
 from collections.abc import Iterator
 
-from matformer.crystals import Crystal
+from matformer.crystal.crystals import Crystal
 from matformer.errors import CrystalError
 from storage.readers.found import Found, NoStructures, fault_at, unreadable
 from storage.readers.inputs import Input
-from storage.readers.json_files import find_in_json, find_in_json_lines, looks_like_json_lines
 from storage.readers.limits import MAX_STRUCTURE_BYTES, structure_too_large
+from storage.readers.structures.json_files import (
+    find_in_json,
+    find_in_json_lines,
+    looks_like_json_lines,
+)
+from storage.readers.structures.text_formats import FINDERS, only_crystal, text_format
 from storage.readers.text import decode, split_lines
-from storage.readers.text_formats import FINDERS, only_crystal, text_format
 
 HEAD_BYTES = 2**16
 TEXT_KINDS = (*FINDERS, "json", "jsonl")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from matformer.crystals import Crystal
+from matformer.crystal.crystals import Crystal
 from matformer.errors import CrystalError, Reason
 
 

@@ -8,19 +8,19 @@ from itertools import groupby
 from pathlib import Path
 
 from matformer.errors import CrystalError
-from storage.batch import Batch
+from storage.disk.batch import Batch
 from storage.readers.archives import members_of
-from storage.readers.ase_files import find_in_ase
 from storage.readers.assemble import assemble, empty_batch
 from storage.readers.formats import HEAD_BYTES, TEXT_KINDS, find_in_text, kind_of, read_one
 from storage.readers.found import NoStructures
 from storage.readers.inputs import Allowance, Input
-from storage.readers.layouts import is_id_prop
 from storage.readers.limits import MIB
 from storage.readers.listing import is_clutter
-from storage.readers.named_files import folded, spellings
 from storage.readers.parts import Part, parts_of, refusal
-from storage.readers.tables import finder_beside, named_cells, table_parts
+from storage.readers.structures.ase_files import find_in_ase
+from storage.readers.tabular.layouts import is_id_prop
+from storage.readers.tabular.named_files import folded, spellings
+from storage.readers.tabular.tables import finder_beside, named_cells, table_parts
 from storage.readers.text import decode
 
 Job = Input | Part | Batch | None  # None: a file that is passed over
@@ -95,7 +95,7 @@ def _split(file: Input, kind: str, batch_size: int) -> Iterable[Job]:
     if kind in ("zip", "tar"):
         return _archive_jobs(file, kind, batch_size)
     if kind == "parquet":
-        from storage.readers.parquet import parquet_parts
+        from storage.readers.tabular.parquet import parquet_parts
 
         return parquet_parts(file, finder_beside(file), batch_size)
     return table_parts(file, kind, finder_beside(file))

@@ -1,4 +1,4 @@
-"""Limits on files. Those on a crystal's atoms and cell are in `matformer.checks`."""
+"""Limits on files. Those on a crystal's atoms and cell are in `matformer.crystal.checks`."""
 
 from matformer.errors import CrystalError, Reason
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from matformer.errors import CrystalError, MatformerError
 from storage.readers.formats import HEAD_BYTES, TABLE_KINDS, kind_by_name, kind_of
 from storage.readers.inputs import Input, plain_name_of
-from storage.readers.layouts import is_id_prop
-from storage.readers.tables import finder_beside, named_cells
+from storage.readers.tabular.layouts import is_id_prop
+from storage.readers.tabular.tables import finder_beside, named_cells
 
 _CLUTTER = re.compile(r"(?i)\.|~\$|__macosx$|__pycache__$|thumbs\.db$")
 _WILDCARD = re.compile(r"[*?\[]")
@@ -137,7 +137,7 @@ def _files_named_in(file: Input) -> Iterator[Path]:
         file.check_unpacked_size()
     find = finder_beside(file)
     if kind == "parquet":
-        from storage.readers.parquet import parquet_named_cells
+        from storage.readers.tabular.parquet import parquet_named_cells
 
         cells = parquet_named_cells(file, find)
     else:

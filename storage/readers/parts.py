@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from matformer.crystals import Crystal
+from matformer.crystal.crystals import Crystal
 from matformer.errors import CrystalError
 from storage.readers.assemble import Record
 from storage.readers.found import Found, NoStructures, attempt, settled

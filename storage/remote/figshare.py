@@ -6,8 +6,8 @@ from pathlib import Path
 
 from matformer.errors import MatformerError
 from matformer.files import write_whole
-from storage.remote.archives import DamagedFile, check_file
 from storage.remote.datasets import File
+from storage.remote.figshare_files import DamagedFile, check_file
 from storage.remote.retries import (
     TIMEOUT,
     TransientError,

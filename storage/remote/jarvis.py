@@ -7,13 +7,13 @@ from typing import Any
 import pyarrow as pa
 
 from matformer.errors import MatformerError
-from storage.batch import Batch
+from storage.disk.batch import Batch
 from storage.readers.assemble import Record, assemble
-from storage.remote.archives import DamagedFile, read_records
 from storage.remote.datasets import Dataset, File
 from storage.remote.figshare import obtain
+from storage.remote.figshare_files import DamagedFile, read_records
 from storage.remote.paper_splits import paper_split
-from storage.remote.records import label, record
+from storage.remote.service_documents import label, record
 from storage.remote.source import Progress, filling
 
 MAX_LOG10_MODULUS = 4.0  # a column that never exceeds this cannot be in GPa

@@ -9,13 +9,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from storage.batch import Batch
+from storage.disk.batch import Batch
 from storage.readers.assemble import Record, assemble
 from storage.remote.datasets import MP_CREDIT
 from storage.remote.mp_client import Document, database_version, find_endpoint, find_key
 from storage.remote.mp_pages import Pages, changed_midway
-from storage.remote.records import label, record
 from storage.remote.retries import with_retries
+from storage.remote.service_documents import label, record
 from storage.remote.source import Progress, filling
 
 LABELS = ("formation_energy_per_atom", "energy_above_hull", "band_gap")

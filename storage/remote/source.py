@@ -9,7 +9,7 @@ from filelock import FileLock
 
 from matformer.errors import MatformerError
 from matformer.files import PARTIAL_SUFFIX
-from storage.batch import Batch
+from storage.disk.batch import Batch
 
 # Called with how much is downloaded and the total (0 if unknown), in rows or in bytes.
 Progress = Callable[[int, int], None]

@@ -1,0 +1,1 @@
+"""Prefect's and Dask's plumbing: servers, deployments, clusters and artifacts."""

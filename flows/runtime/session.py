@@ -1,0 +1,99 @@
+"""Running flows from a command: quietly, and on Prefect's embedded server if no other is set."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import signal
+import subprocess
+import threading
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from matformer.errors import MatformerError
+from storage.disk.workspace import hold_lock
+
+if TYPE_CHECKING:
+    from prefect.server.api.server import SubprocessASGIServer
+
+_FAILED_TO_START = 3  # the server's exit code, on which Prefect tries other ports without end
+_N_TRIES = 2
+_SETTINGS = {
+    "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",  # the command tells its own story
+    "PREFECT_SERVER_LOGGING_LEVEL": "CRITICAL",
+    "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
+    "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "180",
+}
+
+
+def start_session() -> None:
+    """Call this before anything imports Prefect, which reads its settings once."""
+    for name, value in _SETTINGS.items():
+        os.environ.setdefault(name, value)
+    from prefect.settings import get_current_settings
+
+    settings = get_current_settings()
+    if settings.api.url:
+        _require_server(settings.api.url)
+    else:
+        # Two servers that make one new database at once both fail.
+        with hold_lock(settings.home / "matformer-start.lock", "starting Prefect"):
+            _start_embedded_server()
+
+
+def _require_server(url: str) -> None:
+    import httpx
+    from prefect import get_client
+
+    try:
+        with get_client(sync_client=True, httpx_settings={"timeout": 20}) as client:
+            answers = client.api_healthcheck() is None
+    except (RuntimeError, httpx.HTTPError):
+        answers = False
+    if not answers:
+        raise MatformerError(
+            f"No Prefect server answers at {url.rpartition('@')[2]}. Start it, or unset "
+            "PREFECT_API_URL to use an embedded one."
+        )
+
+
+def _start_embedded_server() -> None:
+    from prefect.server.api.server import SubprocessASGIServer
+
+    server = SubprocessASGIServer()
+    starting = threading.Thread(target=_start_deaf_to_interrupts, args=(server,), daemon=True)
+    starting.start()
+    tried: list[subprocess.Popen[bytes]] = []
+    while starting.is_alive():
+        process = server.server_process
+        if process and process not in tried:
+            tried.append(process)
+            _end_with_this_process(process.pid)
+        if len(tried) > _N_TRIES or (process and process.poll() not in (None, _FAILED_TO_START)):
+            break
+        starting.join(0.02)
+    if starting.is_alive() or not server.running:
+        raise MatformerError(
+            "Prefect's embedded server did not start. "
+            "Set PREFECT_HOME to a new folder to give it a fresh database."
+        )
+
+
+def _start_deaf_to_interrupts(server: SubprocessASGIServer) -> None:
+    """The server inherits this thread's signal mask, and so outlasts Ctrl-C to record the end."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    with suppress(RuntimeError):  # it is then not `running`
+        server.start()
+
+
+def _end_with_this_process(pid: int) -> None:
+    """Even after kill -9: the shell's `read` returns when our end of its pipe closes."""
+    watch = subprocess.Popen(
+        ["sh", "-c", f"read _; kill {pid}"],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    atexit.register(watch.communicate)
+    atexit.register(watch.kill)

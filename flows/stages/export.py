@@ -1,0 +1,121 @@
+"""The best crystals of a run as input files for DFT, with an index."""
+
+import csv
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from matformer.errors import MatformerError
+from matformer.files import write_whole
+from storage.disk.engine import connect, each_row
+from storage.disk.runs import Run
+from storage.disk.workspace import Workspace
+from storage.published.table_rows import run_rows
+
+if TYPE_CHECKING:
+    from storage.disk.engine import Connection
+
+Format = Literal["cif", "poscar", "extxyz"]
+
+INDEX_NAME = "index.csv"
+_ENDINGS: dict[Format, str] = {"cif": ".cif", "poscar": "/POSCAR", "extxyz": ".extxyz"}
+_FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+_STRUCTURE = ("lattice", "numbers", "frac_coords")
+_CHOSEN_ROWS = """
+    SELECT rankings.* EXCLUDE (run_id), rankings.run_id, candidates.lattice, candidates.numbers,
+           candidates.frac_coords
+    FROM chosen JOIN rankings USING (id) JOIN candidates USING (id)
+    ORDER BY chosen.rank
+"""
+
+
+class Exported(NamedTuple):
+    n_crystals: int
+    n_formulas: int
+    last_rank: int
+
+
+def export_run(
+    workspace: Workspace,
+    run: Run,
+    folder: Path,
+    n_top: int,
+    kind: Format,
+    *,
+    per_formula: int | None = None,
+    per_system: int | None = None,
+) -> Exported:
+    """Write a new folder, whole or not at all, with at most so many of a formula and a system."""
+    folder = folder.expanduser().resolve()
+    if folder == Path.cwd() or (folder.exists() and (folder.is_file() or any(folder.iterdir()))):
+        raise MatformerError(f"{folder} is in use. Name a new folder with --output.")
+    if not run.n_ranked:
+        raise MatformerError(
+            f"Run {run.run_id} ranked no crystal. Screen again with a larger --ewt-threshold, "
+            "a lower --min-ewt or a wider --where."
+        )
+    if not run.has_files(workspace, "rankings", "candidates"):
+        raise MatformerError(f"Run {run.run_id} cannot be exported. Screen again.")
+    with write_whole(folder) as partial, connect(None) as connection:
+        partial.mkdir()
+        for table in ("rankings", "candidates"):
+            connection.execute(f"CREATE VIEW {table} AS {run_rows(workspace, run, table)}")
+        exported = _choose(connection, min(n_top, run.n_ranked), per_formula, per_system)
+        with (partial / INDEX_NAME).open("w", newline="", encoding="utf-8") as index:
+            writer = csv.writer(index, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+            for row in each_row(connection, _CHOSEN_ROWS):
+                stem = f"{row['rank']:0{len(str(exported.last_rank))}}-{_safe_name(row['id'])}"
+                name = stem + _ENDINGS[kind]
+                _write(partial / name, _atoms(*(row.pop(key) for key in _STRUCTURE)), kind)
+                if row["rank"] == 1:
+                    writer.writerow(map(_as_cell, ["file", *row]))
+                writer.writerow(map(_as_cell, [name, *row.values()]))
+    return exported
+
+
+def _choose(
+    connection: "Connection", n_top: int, per_formula: int | None, per_system: int | None
+) -> Exported:
+    """Make the table `chosen`."""
+    rows = "SELECT rank, id, formula, chemsys FROM rankings JOIN candidates USING (id, formula)"
+    for group, most in (("formula", per_formula), ("chemsys", per_system)):
+        if most is not None:
+            place = f"row_number() OVER (PARTITION BY {group} ORDER BY rank)"
+            rows = f"FROM ({rows}) QUALIFY {place} <= {most:d}"
+    connection.execute(f"CREATE TABLE chosen AS FROM ({rows}) ORDER BY rank LIMIT {n_top:d}")
+    summary = "SELECT count(*), count(DISTINCT formula), max(rank) FROM chosen"
+    return Exported(*connection.execute(summary).fetchall()[0])
+
+
+def _atoms(lattice: list[float], numbers: list[int], frac_coords: list[float]) -> Any:
+    """Each element's atoms together, inside a right-handed cell."""
+    from ase import Atoms
+
+    cell, coords = np.reshape(lattice, (3, 3)), np.reshape(frac_coords, (-1, 3))
+    if np.linalg.det(cell) < 0:  # VASP refuses such a cell, and a CIF would mirror the crystal
+        cell, coords = -cell, -coords
+    order = np.argsort([numbers.index(number) for number in numbers], kind="stable")
+    return Atoms(np.take(numbers, order), scaled_positions=coords[order] % 1, cell=cell, pbc=True)
+
+
+def _write(path: Path, atoms: Any, kind: Format) -> None:
+    import ase.io
+
+    path.parent.mkdir(exist_ok=True)
+    if kind == "poscar":
+        ase.io.write(path, atoms, format="vasp", direct=True)
+    else:
+        ase.io.write(path, atoms, format=kind)
+
+
+def _safe_name(crystal_id: str) -> str:
+    """The rank before it keeps apart ids that come out alike."""
+    bare = re.sub(r"(?i)\.(?:m?cif|vasp|(?:ext)?xyz|json|res)\b", "", crystal_id)
+    return re.sub(r"[^A-Za-z0-9]+", "-", bare)[-60:].strip("-") or "crystal"
+
+
+def _as_cell(value: Any) -> Any:
+    """A leading apostrophe makes a spreadsheet show text, not run it."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA_START.match(value) else value

@@ -1,0 +1,175 @@
+"""From raw scores to a run's predictions, and to the pool of candidates that it ranks.
+
+The pool has a row for each candidate, with every column that `--where` and `--order-by` can name.
+It is made a shard at a time, so a further estimate is one more step in `estimate_shard`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pyarrow as pa
+
+from flows.stages.rank.copies import Copies
+from flows.stages.rank.stability import stability_columns
+from matformer.hull import Hull
+from matformer.properties import Property, column_values, find_column
+from matformer.trained.card import ModelCard
+from matformer.trained.estimates import class_names, describe
+from storage.disk.own_columns import ColumnNames
+from storage.disk.runs import RunModel
+from storage.disk.shards import read_columns, write_shard
+from storage.disk.snapshots import DESCRIPTION_SCHEMA, Snapshot
+
+# Null without a hull.
+HULL_SCHEMA = pa.schema(
+    [
+        *((name, pa.float64()) for name in ("e_above_hull", "p_stable", "hull_energy")),
+        *((name, pa.bool_()) for name in ("known", "no_known_compounds")),
+        *((name, pa.string()) for name in ("decomposition", "known_as")),
+    ]
+)
+# Of the first model.
+ESTIMATE_SCHEMA = pa.schema(
+    [
+        *((name, pa.float64()) for name in ("value", "lower", "upper", "p_within")),
+        *((name, pa.bool_()) for name in ("in_domain", "seen_in_training")),
+        ("duplicate_of", pa.string()),
+        *HULL_SCHEMA,
+    ]
+)
+_FIXED = (*DESCRIPTION_SCHEMA.names, *ESTIMATE_SCHEMA.names, "run_id", "rank")
+
+
+@dataclass(frozen=True)
+class ScoredModel:
+    card: ModelCard
+    used: RunModel
+    scores: Path  # a row for each of the library's
+
+    def read(self, start: int, n_rows: int) -> pl.DataFrame:
+        scores = pl.scan_parquet(self.scores, glob=False, hive_partitioning=False)
+        return scores.slice(start, n_rows).collect()
+
+
+def model_columns(models: Sequence[tuple[Property, str]]) -> list[str]:
+    """For each (property, model name), its column: the property's name unless that is taken."""
+    columns: list[str] = []
+    seen = set()
+    for quantity, model_name in models:
+        own_name = "".join(c if c.isalnum() else "_" for c in model_name)
+        wish = own_name if quantity.name in seen else quantity.name
+        columns.append(ColumnNames([*_FIXED, *columns], prefix="predicted_")[wish])
+        seen.add(quantity.name)
+    return columns
+
+
+def as_predicted(quantity: Property, values: pl.Series) -> pl.Series:
+    """A model's column in the pool: its values, or its classes by name."""
+    return class_names(quantity, values) if quantity.classes else values
+
+
+def own_columns(library: Snapshot, predicted: Sequence[str]) -> dict[str, str]:
+    """The pool's name for each stored column of the library. A prediction takes precedence."""
+    names = ColumnNames([*_FIXED, *predicted])
+    return {stored: names[stored] for stored in library.columns.values()}
+
+
+def pool_table(
+    candidates: pa.Table,
+    own: dict[str, str],
+    estimates: pl.DataFrame,
+    predicted: dict[str, pl.Series],
+) -> pa.Table:
+    columns = {name: candidates[name] for name in DESCRIPTION_SCHEMA.names}
+    for field in ESTIMATE_SCHEMA:
+        known = field.name in estimates.columns
+        values = estimates[field.name].to_arrow() if known else pa.nulls(len(candidates))
+        columns[field.name] = values.cast(field.type)
+    columns |= {name: values.to_arrow() for name, values in predicted.items()}
+    columns |= {name: candidates[stored] for stored, name in own.items()}
+    return pa.table(columns)
+
+
+def read_candidates(structures: Path, library: Snapshot) -> pa.Table:
+    return read_columns(structures, [*DESCRIPTION_SCHEMA.names, *library.columns.values()])
+
+
+def estimate_shard(
+    structures: Path,
+    index: int,
+    start: int,
+    library: Snapshot,
+    models: Sequence[ScoredModel],
+    copies: Copies,
+    hull: Hull | None,
+    predictions: Path,
+    pool: Path,
+) -> tuple[Path, Path]:
+    """Write the predictions and the pool for shard `index`, whose first row is `start`."""
+    candidates = read_candidates(structures, library)
+    marks = copies.read(index, len(candidates))
+    scores = [model.read(start, len(candidates)) for model in models]
+    tables = [
+        _predictions(model, own, candidates, library).with_columns(marks["duplicate_of"])
+        for model, own in zip(models, scores, strict=True)
+    ]
+    estimates = tables[0]
+    if hull:
+        stability = stability_columns(hull, structures, models[0].card, scores[0], marks)
+        estimates = estimates.hstack(stability)
+    predicted = {
+        model.used.column: as_predicted(model.card.property, table["value"])
+        for model, table in zip(models, tables, strict=True)
+    }
+    ranked_from = pool_table(
+        candidates, own_columns(library, list(predicted)), estimates, predicted
+    )
+    repetitive = ["model_id", "property", "unit", "threshold"]
+    return (
+        write_shard(predictions, pl.concat(tables).to_arrow(), use_dictionary=repetitive),
+        write_shard(pool, ranked_from, use_dictionary=["elements.list.element"]),
+    )
+
+
+def _predictions(
+    model: ScoredModel, scores: pl.DataFrame, candidates: pa.Table, library: Snapshot
+) -> pl.DataFrame:
+    used = model.used
+    estimates = describe(model.card, scores, used.threshold).cast(pl.Float64).fill_nan(None)
+    quantity = model.card.property
+    classes = class_names(quantity, estimates["value"]) if quantity.classes else pl.lit(None)
+    return estimates.select(
+        pl.Series("id", candidates["id"]),
+        pl.lit(used.model_id).alias("model_id"),
+        pl.lit(used.property).alias("property"),
+        pl.lit(used.unit).alias("unit"),
+        "value",
+        "lower",
+        "upper",
+        pl.lit(used.threshold, pl.Float64).alias("threshold"),
+        "p_within",
+        scores["in_domain"],
+        scores["seen_in_training"],
+        _labels(model.card.property, candidates, library),
+        classes.cast(pl.String).alias("predicted_class"),
+    )
+
+
+def _labels(quantity: Property, candidates: pa.Table, library: Snapshot) -> pl.Series:
+    """The library's own values. Its sources may each have their own name for the property."""
+    labels = np.full(len(candidates), np.nan)
+    unread = list(library.columns)
+    while column := find_column(quantity.name, unread):
+        unread.remove(column)
+        given = pl.Series(candidates[library.columns[column]])
+        if quantity.classes and not given.dtype.is_nested():
+            positions = {name.lower(): place for place, name in enumerate(quantity.classes)}
+            text = given.cast(pl.String).str.strip_chars().str.replace(r"\.0*$", "")
+            given = text.str.to_lowercase().replace_strict(positions, default=None)
+        if given.dtype.is_numeric() or given.dtype == pl.String:
+            values = column_values(column, given.cast(pl.Float64, strict=False).to_numpy())
+            labels = np.where(np.isfinite(labels), labels, values)
+    return pl.Series("label", np.where(np.isfinite(labels), labels, np.nan), nan_to_null=True)

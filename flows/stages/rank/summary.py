@@ -1,0 +1,126 @@
+"""What a run tells its user: the funnel, the work, the top of the ranking and what is new there."""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+import polars as pl
+
+from flows.stages.rank.ranking import GENERATED_ORDER
+from matformer.generation.candidates import GENERATED_COLUMN
+from storage.disk.runs import Run, RunHull, list_runs
+from storage.disk.shards import is_whole
+from storage.disk.workspace import Workspace
+from storage.intake.sources import describe_snapshot
+
+N_COMPARED = 100  # the top of a ranking, in which newcomers are looked for
+
+
+class Line(NamedTuple):
+    text: str
+    kind: Literal["fact", "caution", "known"] = "fact"
+
+
+def summary_lines(run: Run) -> list[str]:
+    return [line.text for line in _lines(run)] + [outcome(run)]
+
+
+def lines_of_kind(run: Run, kind: Literal["caution", "known"]) -> list[str]:
+    return [line.text for line in _lines(run) if line.kind == kind]
+
+
+def _lines(run: Run) -> Iterator[Line]:
+    settings, library = run.settings, run.library
+    n_wanted = library.n_crystals * len(settings.models)
+    yield Line(describe_snapshot(library))
+    yield Line(f"Models: {', '.join(f'{m.name} ({m.model_id})' for m in settings.models)}.")
+    yield Line(
+        f"Built {run.work.n_graphs:,} graphs and made {run.work.n_scores:,} predictions; "
+        f"{max(n_wanted - run.work.n_scores, 0):,} predictions were reused."
+    )
+    if settings.hull:
+        yield Line(_describe_hull(settings.hull), "caution" if settings.hull.relative else "fact")
+    if settings.stepped_up_from is not None:
+        yield Line(
+            f"The default threshold of {settings.stepped_up_from:g} would keep under a quarter of "
+            f"the library, so it was stepped up to {settings.ewt_threshold:g}. "
+            "Give --ewt-threshold to fix it.",
+            "caution",
+        )
+    for step in run.funnel[1:]:
+        yield Line(
+            f"Filter {step.name} removed {step.removed:,} ({step.description}); {step.left:,} left."
+        )
+    if run.n_known:
+        yield Line(
+            f"{run.n_known:,} of those are already in the hull's reference, and are judged by its "
+            'energies. Leave them out with --where "not known".',
+            "known",
+        )
+    if run.n_without_compounds:
+        yield Line(
+            f"{run.n_without_compounds:,} ranked candidates are in systems with no known compound, "
+            'where p_stable is too high. Leave them out with --where "not no_known_compounds".',
+            "caution",
+        )
+    if overrates_stability(run):
+        yield Line(
+            "These are generated guesses, so p_stable is too high for the implausible ones."
+            + (" The order allows for that." if settings.order_by == GENERATED_ORDER else ""),
+            "caution",
+        )
+
+
+def outcome(run: Run) -> str:
+    if run.n_ranked:
+        return f"Run {run.run_id} ranked {run.n_ranked:,} candidates."
+    culprit = next(step for step in run.funnel if not step.left)
+    advice = {
+        "in_domain": "Use a model that was trained on such crystals.",
+        "min_ewt": "Lower --min-ewt or raise --ewt-threshold; nothing is scored again.",
+    }.get(culprit.name, "Loosen it; nothing is scored again.")
+    return f"The ranking is empty: the {culprit.name} filter emptied it. {advice}"
+
+
+def overrates_stability(run: Run) -> bool:
+    hull = run.settings.hull
+    return bool(hull and hull.references) and GENERATED_COLUMN in run.library.columns
+
+
+def _describe_hull(hull: RunHull) -> str:
+    parts = [f"{e.name} ({e.n_phases:,} energies in '{e.column}')" for e in hull.references]
+    if not hull.relative:
+        return f"Hull: {', '.join(parts)}."
+    parts.append("the library's own predictions")
+    return (
+        f"Hull: {', '.join(parts)}. It is relative: e_above_hull and p_stable compare the "
+        "candidates with each other, and one on this hull may still be unstable."
+    )
+
+
+def top_of(workspace: Workspace, run: Run, n_rows: int) -> pl.DataFrame:
+    """The best rows, with the columns that are worth a glance."""
+    [path] = run.files(workspace)["rankings"]
+    hidden = ["known_as", "hull_energy", "decomposition"]
+    hidden += [] if run.settings.hull else ["known", "no_known_compounds"]
+    ranking = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    return ranking.drop(hidden, strict=False).head(n_rows).collect()
+
+
+def new_at_the_top(workspace: Workspace, run: Run) -> list[str] | None:
+    """The ids that the last run of the same library and question did not have at the top."""
+    earlier = [
+        each
+        for each in list_runs(workspace)
+        if each.finished_at < run.finished_at and _question(each) == _question(run)
+    ]
+    if not earlier or not is_whole(earlier[-1].files(workspace)["rankings"][0]):
+        return None
+    before = set(top_of(workspace, earlier[-1], N_COMPARED)["id"])
+    return [id for id in top_of(workspace, run, N_COMPARED)["id"] if id not in before]
+
+
+def _question(run: Run) -> tuple[object, ...]:
+    settings, hull = run.settings, run.settings.hull
+    against = ({each.name for each in hull.references}, hull.relative) if hull else None
+    asked = settings.models[0].property, settings.where, settings.order_by
+    return run.library.origin.name, against, *asked

@@ -1,0 +1,1 @@
+"""Graphs and scores for the crystals that lack them, stored by key."""

@@ -1,0 +1,152 @@
+"""Score shards: a model's raw output for each crystal key. Only lacking keys are scored."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from flows.stages.score.graph_store import GraphStore, read_graphs
+from flows.stages.score.loaded import load_model
+from matformer.numerics.hardware import Precision
+from matformer.numerics.ragged import plain_array
+from storage.disk.engine import connect, copy_to, scan
+from storage.disk.plans import by_shard, integers, key_places, lacks_key, n_planned, positions
+from storage.disk.registry import StoredModel
+from storage.disk.runs import Work
+from storage.disk.shards import KEY, DamagedShard, Rows, usable_shards, write_shard
+from storage.disk.snapshots import Snapshot
+from storage.disk.workspace import Workspace, file_name
+from storage.jobs.executors import Executor, WorkerLost
+from storage.jobs.progress import ProgressBar
+
+log = logging.getLogger(__name__)
+
+N_ATTEMPTS = 3  # of a stage, when a worker dies or a graph shard turns out to be damaged
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """A model as a worker needs it."""
+
+    model: Path
+    scores: Path  # the folder of its score shards
+    precision: Precision
+    device: str
+
+
+def scores_folder(workspace: Workspace, model_id: str, precision: Precision) -> Path:
+    return workspace.scores / file_name(model_id) / precision
+
+
+def score_library(
+    workspace: Workspace,
+    library: Snapshot,
+    models: Sequence[StoredModel],
+    executor: Executor,
+    precision: Precision = "exact",
+    device: str = "auto",
+) -> Work:
+    """Give every crystal a stored score from every model. Models share their graphs."""
+    work = Work()
+    for settings in dict.fromkeys(model.card.graph for model in models):
+        store = GraphStore(workspace, settings)
+        scorers = [
+            Scorer(
+                m.folder, scores_folder(workspace, m.card.model_id, precision), precision, device
+            )
+            for m in models
+            if m.card.graph == settings
+        ]
+        for attempt in range(N_ATTEMPTS):
+            with workspace.scratch() as scratch:
+                unscored = scratch / "unscored.parquet"
+                n_lacking = _find_unscored(workspace, library, scorers, unscored)
+                work.n_scores += 0 if attempt else n_lacking
+                try:
+                    if n_lacking:
+                        _score(library, unscored, store, scorers, executor)
+                    break
+                except (WorkerLost, DamagedShard) as error:
+                    _recover(error, store, attempts_left=N_ATTEMPTS - 1 - attempt)
+        work.n_graphs += store.n_built
+    return work
+
+
+def gather_scores(workspace: Workspace, library: Snapshot, folder: Path, output: Path) -> None:
+    """Write one model's scores with a row for each of the library's, in its order."""
+    scores = scan(usable_shards(folder))
+    # Two runs may have scored a key at once; either row will do, but always the same one.
+    twice = f"SELECT {KEY}, min(file_index) AS first FROM {scores} GROUP BY 1 HAVING count(*) > 1"
+    query = f"""
+        SELECT scores.* EXCLUDE ({KEY}, shard)
+        FROM (SELECT {KEY}, file_index, file_row_number FROM {scan(library.paths(workspace))})
+        JOIN (SELECT *, file_index AS shard FROM {scores}) AS scores USING ({KEY})
+        ANTI JOIN twice ON twice.{KEY} = scores.{KEY} AND twice.first < scores.shard
+        ORDER BY file_index, file_row_number
+    """
+    with connect(workspace) as connection:
+        connection.execute(f"CREATE TABLE twice AS {twice}")
+        copy_to(connection, query, output)
+    if n_planned(output) != library.n_crystals:
+        raise DamagedShard(folder)
+
+
+def score_shard(path: Path, rows: Rows, wanted: Rows, scorers: Sequence[Scorer]) -> int:
+    """Score rows of a graph shard, each by the scorers whose bit is set in `wanted`."""
+    keys, graphs = read_graphs(path, rows)
+    for bit, scorer in enumerate(scorers):
+        chosen = np.flatnonzero(wanted >> bit & 1)
+        if not len(chosen):
+            continue
+        model = load_model(scorer.model, scorer.device)
+        subset = graphs if len(chosen) == len(graphs) else graphs.take(chosen)
+        scores: pa.Table = model.score(subset, precision=scorer.precision).to_arrow()
+        write_shard(scorer.scores, scores.append_column(KEY, keys.take(plain_array(chosen))))
+    return len(rows)
+
+
+def _find_unscored(
+    workspace: Workspace, library: Snapshot, scorers: list[Scorer], output: Path
+) -> int:
+    """Write the keys that lack a score, with a bit for each scorer. Returns the scores lacking."""
+    keys = f"SELECT {KEY} FROM {scan(library.paths(workspace))}"
+    with connect(workspace) as connection:
+        connection.execute(f"CREATE TABLE lacking ({KEY} UUID, bit BIGINT)")
+        for bit, scorer in enumerate(scorers):  # in turn, so that one join is in memory at a time
+            lacking = lacks_key(usable_shards(scorer.scores))
+            connection.execute(
+                f"INSERT INTO lacking SELECT *, {1 << bit} FROM ({keys} WHERE {lacking})"
+            )
+        copy_to(connection, f"SELECT {KEY}, bit_or(bit) AS wanted FROM lacking GROUP BY 1", output)
+        total = f"SELECT coalesce(sum(bit_count(wanted)), 0) FROM {scan([output])}"
+        return connection.execute(total).fetchall()[0][0]
+
+
+def _score(
+    library: Snapshot, unscored: Path, store: GraphStore, scorers: list[Scorer], executor: Executor
+) -> None:
+    store.fill(library, f"NOT ({lacks_key([unscored])})", executor)
+    shards, plan = store.shards(), unscored.with_name("plan.parquet")
+    with connect(store.workspace) as connection:
+        located = f"{scan([unscored])} JOIN ({key_places(shards)}) USING ({KEY})"
+        copy_to(connection, f"SELECT shard, position, wanted FROM {located} ORDER BY ALL", plan)
+    jobs = (
+        partial(score_shard, shards[shard], positions(rows), integers(rows["wanted"]), scorers)
+        for shard, rows in by_shard(plan)
+    )
+    with ProgressBar("Scoring", n_planned(plan)) as progress:
+        for n_crystals in executor.run(jobs, n_planned(plan)):
+            progress.advance(n_crystals)
+
+
+def _recover(error: WorkerLost | DamagedShard, store: GraphStore, attempts_left: int) -> None:
+    if not attempts_left or (isinstance(error, DamagedShard) and error.path.parent != store.folder):
+        raise error
+    if isinstance(error, DamagedShard):
+        store.shards(thorough=True)  # damage seldom comes alone
+    else:
+        log.warning("A worker died. Its share is done again.")

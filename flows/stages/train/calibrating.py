@@ -1,0 +1,92 @@
+"""Recalibrating a model on a source's labels, and putting the result in service."""
+
+import logging
+import shutil
+
+import polars as pl
+
+from flows.stages.train.evaluation import score_labelled
+from flows.stages.train.labels import Labels
+from matformer.errors import MatformerError
+from matformer.trained.card import CARD_FILE, card_text
+from matformer.trained.metrics import measure
+from matformer.trained.recalibration import MIN_LABELS, recalibrated
+from storage.disk.registry import (
+    ModelName,
+    StoredModel,
+    TrainingOutcome,
+    check_name,
+    keep_model,
+    read_name,
+    resolve_model,
+)
+from storage.disk.shards import KEY
+from storage.jobs.executors import Executor
+
+log = logging.getLogger(__name__)
+
+MAX_SHIFT = 10  # in the model's thresholds; more is another scale or unit, not a bias
+
+
+def recalibrate_model(
+    model: StoredModel, labels: Labels, name: str, executor: Executor, device: str = "auto"
+) -> StoredModel:
+    """Every labelled crystal counts, in any split, but for those that the model was trained on."""
+    workspace, source, old = labels.workspace, labels.source.origin.name, model.card
+    check_name(name)
+    if read_name(workspace, name) and not resolve_model(workspace, name).card.recalibrated_on:
+        raise MatformerError(f"'{name}' is a trained model. Give this one another --name.")
+    if labels.property.unit and labels.property.name != old.property.name:
+        raise MatformerError(
+            f"{old.name} predicts {old.property.name}, and '{labels.column}' is "
+            f"{labels.property.name}. Check --target."
+        )
+    scored = _new_to(model, labels, executor, device)
+    values = scored["label"].to_numpy()
+    before = measure(old, scored, values)
+    if abs(before.median_error) > MAX_SHIFT * old.threshold:
+        raise MatformerError(
+            f"'{labels.column}' of {source} is typically {abs(before.median_error):.3g} from what "
+            f"{old.name} predicts. Check its unit; for another scale, use `train --init`."
+        )
+    card = recalibrated(old, name, source, scored, values)
+    with workspace.scratch() as scratch, workspace.lock(f"training-{name}", "training"):
+        folder = shutil.copytree(model.folder, scratch / "model", copy_function=shutil.copyfile)
+        (folder / CARD_FILE).write_text(card_text(card), encoding="utf-8")
+        kept = keep_model(workspace, StoredModel(folder, card))
+        message = f"Calibrated {name} ({card.model_id}) on {len(values):,} crystals."
+        outcome = TrainingOutcome(
+            name=name, status="promoted", message=message, in_service=card.model_id
+        )
+        ModelName(
+            name=name, in_service=card.model_id, recipe="", data_hash="", outcome=outcome
+        ).save(workspace)
+    log.info("%s", message)
+    for when, metrics in (("Before", before), ("Now, cross-validated", card.metrics["val"])):
+        covered = (
+            "" if metrics.coverage is None else f", the interval covers {metrics.coverage:.0%}"
+        )
+        log.info(
+            "%s: MAE %.3g%s, and %.0f%% are within %g where %.0f%% is promised.",
+            *(when, metrics.mae, covered),
+            *(100 * metrics.share_within, metrics.threshold, 100 * metrics.mean_p_within),
+        )
+    if not card.calibration.is_reliable:
+        log.warning("%s", card.calibration.caution(name))
+    return kept
+
+
+def _new_to(model: StoredModel, labels: Labels, executor: Executor, device: str) -> pl.DataFrame:
+    scored = score_labelled(model, labels, executor, "all", "exact", device)
+    n_labelled = 0 if scored is None else len(scored)
+    if scored is not None:
+        # In an order that does not depend on the shards, so that the folds do not either.
+        scored = scored.filter("in_domain", ~pl.col("seen_in_training")).sort(KEY, "label")
+    if scored is None or len(scored) < MIN_LABELS:
+        raise MatformerError(
+            f"Of {n_labelled} crystals with a usable '{labels.column}', fewer than {MIN_LABELS} "
+            f"are new to {model.card.name} and in its domain. Give more, at best a few hundred."
+        )
+    if n_left_out := n_labelled - len(scored):
+        log.info("Left out %s that it was trained on or that are outside its domain.", n_left_out)
+    return scored

@@ -1,0 +1,159 @@
+"""Judging models on labelled crystals: alone, or a new one against the one in service."""
+
+import logging
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from flows.stages.score.loaded import load_model
+from flows.stages.train.guess_shards import guess_shards
+from flows.stages.train.labels import ExampleShard, Labels
+from matformer.errors import MatformerError
+from matformer.generation.guesses import Guess
+from matformer.numerics.hardware import Precision
+from matformer.trained.estimates import centres
+from matformer.trained.metrics import Metrics, measure
+from storage.disk.registry import StoredModel
+from storage.disk.shards import KEY
+from storage.jobs.executors import Executor, in_threads
+from storage.jobs.progress import ProgressBar
+
+log = logging.getLogger(__name__)
+
+Split = Literal["train", "val", "test", "all"]
+
+
+class Verdict(NamedTuple):
+    no_worse: bool
+    evidence: str
+
+
+def evaluate_model(
+    model: StoredModel,
+    labels: Labels,
+    executor: Executor,
+    split: Split | None = None,
+    precision: Precision = "exact",
+    device: str = "auto",
+    guess: Guess | None = None,
+) -> Metrics:
+    """Without `split`: the test rows, or all of a new source that has no split column."""
+    source = labels.source.origin.name
+    count = labels.count()
+    if labels.property.unit and labels.property.name != model.card.property.name:
+        log.warning(
+            "%s predicts %s, but '%s' is taken for %s. Check --target.",
+            model.card.name,
+            model.card.property.name,
+            labels.column,
+            labels.property.name,
+        )
+    if split is None:
+        has_split = labels.split_column or count.data_hash == model.card.source.data_hash
+        split = "test" if has_split else "all"
+    scored = score_labelled(model, labels, executor, split, precision, device, guess)
+    if scored is None:
+        rows = "rows" if split == "all" else f"{split} rows"
+        rows += f" that can be {guess} and" * bool(guess)
+        raise MatformerError(
+            f"{source} has no {rows} with a usable '{labels.column}'. Check --target and --split."
+        )
+    by = f"column '{labels.split_column}'" if labels.split_column else "the hash of each crystal"
+    rows = "all rows" if split == "all" else f"the {split} split, by {by}"
+    log.info(
+        "Evaluated on %s: %s crystals%s.", rows, f"{len(scored):,}", f", {guess}" * bool(guess)
+    )
+    classes = model.card.property.classes
+    if classes and (n_other := (scored["label"] == len(classes)).sum()):
+        log.warning("%s have a class that is none of: %s.", f"{n_other:,}", ", ".join(classes))
+    if n_missing := labels.source.n_crystals - count.n_labelled:
+        log.info("%s crystals have no label and are left out.", f"{n_missing:,}")
+    if split != "train" and (n_seen := scored["seen_in_training"].sum()):
+        log.warning("The model was trained on %s of them, or on a copy.", f"{n_seen:,}")
+    return measure(model.card, scored.drop(KEY, "label"), scored["label"].to_numpy())
+
+
+def compare_models(
+    new: StoredModel, old: StoredModel, labels: Labels, executor: Executor, device: str
+) -> Verdict:
+    """Whether `new` is no worse than `old`, on the test crystals that neither was trained on."""
+    threshold = old.card.threshold
+    guess: Guess | None = "displaced" if new.card.graph.estimated_volume else None
+    errors = []
+    for model in (new, old):
+        scored = score_labelled(model, labels, executor, "test", "exact", device, guess)
+        if scored is not None:
+            errors.append(_errors(model, scored))
+    unseen = errors[0].join(errors[1], on=[KEY, "label"]) if len(errors) == 2 else pl.DataFrame()
+    if unseen.is_empty():
+        return Verdict(False, "the source has no test crystal that is new to both")
+    return judge(unseen["error"].to_numpy(), unseen["error_right"].to_numpy(), threshold)
+
+
+def judge(new: np.ndarray, old: np.ndarray, threshold: float) -> Verdict:
+    """From paired absolute errors: the MAE must not rise, nor the EwT fall by more than chance."""
+    n_lost = np.count_nonzero((old <= threshold) & ~(new <= threshold))
+    n_gained = np.count_nonzero((new <= threshold) & ~(old <= threshold))
+    ewt_holds = n_lost - n_gained <= np.sqrt(n_lost + n_gained)  # one standard error
+    return Verdict(
+        bool(ewt_holds and new.mean() <= old.mean()),
+        f"on {len(new):,} test crystals new to both, MAE {new.mean():.4g} against "
+        f"{old.mean():.4g} and EwT({threshold:g}) {np.mean(new <= threshold):.1%} against "
+        f"{np.mean(old <= threshold):.1%}",
+    )
+
+
+def score_labelled(
+    model: StoredModel,
+    labels: Labels,
+    executor: Executor,
+    split: Split,
+    precision: Precision,
+    device: str,
+    guess: Guess | None = None,
+) -> pl.DataFrame | None:
+    """The scores of a split's crystals with their keys and labels, or None if it has none."""
+    settings, wanted = model.card.graph, None if split == "all" else split
+    if guess is None:
+        shards = labels.examples(settings, executor, wanted)
+        return _score_all(model, shards, split, precision, device)
+    with labels.workspace.scratch() as scratch:
+        shards = guess_shards(labels, settings, scratch, only=guess, of_split=wanted)
+        return _score_all(model, shards, split, precision, device)
+
+
+def _score_all(
+    model: StoredModel, shards: list[ExampleShard], split: Split, precision: Precision, device: str
+) -> pl.DataFrame | None:
+    jobs = (partial(_score, model, shard, split, precision, device) for shard in shards)
+    parts: list[pl.DataFrame] = []
+    with ProgressBar("Evaluating", sum(len(shard.rows) for shard in shards)) as progress:
+        for shard, part in zip(shards, in_threads(jobs), strict=True):
+            progress.advance(len(shard.rows))
+            parts += [] if part is None else [part]
+    return pl.concat(parts) if parts else None
+
+
+def _score(
+    model: StoredModel, shard: ExampleShard, split: Split, precision: Precision, device: str
+) -> pl.DataFrame | None:
+    examples = shard()
+    usable = np.isfinite(model.card.property.to_learned(examples.labels))
+    chosen = np.flatnonzero(usable if split == "all" else usable & (examples.split == split))
+    if not len(chosen):
+        return None
+    scores = load_model(model.folder, device).score(examples.graphs.take(chosen), precision)
+    return scores.with_columns(
+        pl.Series(KEY, shard.keys(), pl.Binary).gather(chosen),
+        pl.Series("label", examples.labels[chosen]),
+    )
+
+
+def _errors(model: StoredModel, scored: pl.DataFrame) -> pl.DataFrame:
+    quantity = model.card.property
+    true = quantity.to_learned(scored["label"].to_numpy())
+    error = np.abs(quantity.errors(centres(quantity, scored), true))
+    table = scored.select(KEY, "label", "seen_in_training").with_columns(error=pl.Series(error))
+    return table.filter(~pl.col("seen_in_training")).unique([KEY, "label"], maintain_order=True)

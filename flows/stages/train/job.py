@@ -1,0 +1,292 @@
+"""Training a model under a name: whether it is due, the training itself, and its promotion."""
+
+import json
+import logging
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import xxhash
+from pydantic import BaseModel
+
+from flows.stages.train.classes import Task
+from flows.stages.train.evaluation import compare_models
+from flows.stages.train.guess_shards import guess_shards
+from flows.stages.train.labels import ExampleShard, Labels
+from matformer.errors import MatformerError
+from matformer.graph.graphs import GraphKind, GraphSettings
+from matformer.learning.examples import MIN_TRAINING_LABELS, TooFewLabels
+from matformer.learning.presets import PRESETS, PresetName
+from matformer.learning.request import TrainingRequest
+from matformer.numerics.hardware import Device, choose_device
+from matformer.trained.card import TrainingSource, read_card
+from storage.disk.registry import (
+    ModelName,
+    StoredModel,
+    TrainingOutcome,
+    check_name,
+    held_out_figures,
+    keep_model,
+    read_name,
+    resolve_model,
+)
+from storage.disk.snapshots import Snapshot
+from storage.disk.workspace import Workspace, file_name
+from storage.intake.sources import require_crystals
+from storage.jobs.executors import Executor
+from storage.jobs.progress import ProgressBar
+
+log = logging.getLogger(__name__)
+
+_SWITCHES = {"task", "unrelaxed", "graph", "pattern"}
+
+
+class TrainingOrder(BaseModel):
+    target: str
+    name: str | None = None
+    preset: PresetName = "default"
+    epochs: int | None = None
+    split_column: str | None = None
+    init: str | None = None
+    device: Device = "auto"
+    seed: int = 0
+    energy_scale: str | None = None
+    task: Task = "auto"
+    unrelaxed: bool = False
+    graph: GraphKind = "radius"
+    pattern: bool = True
+    # Train only if this share of the labels has changed, starting from the model in service.
+    # None: always train, and from `init` or from scratch.
+    retrain_share: float | None = None
+
+    def check(self) -> None:
+        if self.epochs is not None and self.epochs < 1:
+            raise MatformerError(f"epochs is {self.epochs}. Give at least 1.")
+        if not 0 <= self.seed < 2**32:
+            raise MatformerError(f"The seed is {self.seed}. Give one from 0 to {2**32 - 1}.")
+        if self.retrain_share is not None and not 0 <= self.retrain_share <= 1:
+            raise MatformerError(f"retrain_share is {self.retrain_share}. Give one from 0 to 1.")
+        if self.graph != "radius" and (self.preset != "paper" or self.init):
+            raise MatformerError(f"The {self.graph} graph needs --preset paper, and no --init.")
+        if self.name is not None:
+            check_name(self.name)
+
+
+class Training:
+    """One order, on one version of a source."""
+
+    def __init__(self, workspace: Workspace, source: Snapshot, order: TrainingOrder) -> None:
+        order.check()
+        require_crystals(workspace, source)
+        self.workspace, self.source, self.order = workspace, source, order
+        self.labels = Labels(workspace, source, order.target, order.split_column, order.task)
+        self.count = self.labels.count()
+        usual = default_name(source.origin.name, self.labels.property.name)
+        self.name = order.name or usual + "-unrelaxed" * order.unrelaxed
+        self.folder = workspace.training / file_name(self.name)
+        self.recipe = json.dumps(
+            [self.labels.column, order.preset, order.epochs, order.init, order.seed]
+            + [order.energy_scale] * bool(order.energy_scale)
+            + list(order.model_dump(include=_SWITCHES, exclude_defaults=True).items())
+        )
+
+    def reuse(self) -> TrainingOutcome | None:
+        """The outcome if no training is due, else None."""
+        entry = read_name(self.workspace, self.name)
+        if self.order.retrain_share is None or entry is None or entry.recipe != self.recipe:
+            return None
+        if entry.data_hash == self.count.data_hash:
+            reason = "its labels are unchanged"
+        else:
+            changed = self.labels.share_changed(self.folder / f"{entry.data_hash}.parquet")
+            if changed >= self.order.retrain_share:
+                return None
+            reason = (
+                f"{changed:.1%} of its labels changed, and retraining waits for "
+                f"{self.order.retrain_share:.1%}"
+            )
+        message = f"Reused {self.name} ({entry.in_service}): {reason}."
+        return TrainingOutcome(
+            name=self.name, status="reused", message=message, in_service=entry.in_service
+        )
+
+    def prepare(self, executor: Executor) -> list[ExampleShard]:
+        """Build the graphs; raises `TooFewLabels` if they are not worth training on."""
+        shards = self.labels.examples(self._graph(), executor)
+        n_training = 0
+        for examples in (load() for load in shards if n_training < MIN_TRAINING_LABELS):
+            usable = np.isfinite(self.labels.property.to_learned(examples.labels))
+            n_training += int(np.count_nonzero(usable & (examples.split == "train")))
+        if n_training < MIN_TRAINING_LABELS:
+            raise TooFewLabels(
+                f"{self.source.origin.name} has {n_training} usable training labels in "
+                f"'{self.labels.column}'. Give at least {MIN_TRAINING_LABELS}, as numbers."
+            )
+        return shards
+
+    def run(self, executor: Executor) -> TrainingOutcome:
+        """Train if that is due, resuming where a killed run stopped, and promote by the rule."""
+        with self.workspace.in_use(), self.workspace.lock(f"training-{self.name}", "training"):
+            if reused := self.reuse():
+                return reused
+            device = choose_device(self.order.device)
+            incumbent = self._incumbent()
+            shards = self.prepare(executor)
+            self._report(shards, device.type)
+            model = keep_model(self.workspace, self._train(shards))
+            if not model.card.calibration.is_reliable:
+                log.warning("%s", model.card.calibration.caution(self.name))
+            outcome = self._promotion(model, incumbent, executor)
+            self._record(outcome)
+            return outcome
+
+    def _incumbent(self) -> StoredModel | None:
+        if read_name(self.workspace, self.name) is None:
+            return None
+        model = resolve_model(self.workspace, self.name)
+        if model.card.property.name != self.labels.property.name:
+            raise MatformerError(
+                f"The model '{self.name}' predicts {model.card.property.name}. "
+                f"Give this one, of {self.labels.property.name}, another --name."
+            )
+        if model.card.property.classes != self.labels.property.classes:
+            raise MatformerError(
+                f"The model '{self.name}' has other classes than '{self.labels.column}'. "
+                "Give this one another --name."
+            )
+        return model
+
+    def _start(self) -> StoredModel | None:
+        if self.order.init:
+            return resolve_model(self.workspace, self.order.init)
+        incumbent = self._incumbent() if self.order.retrain_share is not None else None
+        same_network = incumbent and incumbent.card.training.preset == self.order.preset
+        return incumbent if same_network else None
+
+    def _graph(self) -> GraphSettings:
+        """A model for unrelaxed cells stays one when it is fine-tuned."""
+        start, order = self._start(), self.order
+        usual = start.card.graph if start else PRESETS[order.preset].graph
+        changes = {
+            "estimated_volume": usual.estimated_volume or order.unrelaxed,
+            "pattern": usual.pattern and order.pattern,
+        }
+        return usual.model_copy(update=changes if start else changes | {"kind": order.graph})
+
+    def _report(self, shards: list[ExampleShard], device: str) -> None:
+        labels = self.labels
+        learned = (labels.property.to_learned(shard.labels) for shard in shards)
+        n_unusable = sum(np.count_nonzero(np.isnan(values)) for values in learned)
+        skipped = {
+            "with no label": self.source.n_crystals - self.count.n_labelled,
+            "with a label that is not positive": n_unusable,
+            "in no split": self.count.n_unassigned,
+        }
+        split = f"'{labels.split_column}'" if labels.split_column else "the hash of each crystal"
+        log.info(
+            "Training %s (%s) on %s labels in '%s', split by %s.%s",
+            self.name,
+            device,
+            f"{self.count.n_labelled:,}",
+            labels.column,
+            split,
+            "".join(f" Skipped {n:,} {why}." for why, n in skipped.items() if n),
+        )
+
+    def _train(self, shards: list[ExampleShard]) -> StoredModel:
+        from matformer.learning.training import Progress, train_model
+
+        origin, order, start = self.source.origin, self.order, self._start()
+        source = TrainingSource(
+            name=Path(origin.name).name,
+            version=origin.version,
+            energy_scale=order.energy_scale or origin.energy_scale,
+            data_hash=self.count.data_hash,
+            credit=origin.credit or None,
+        )
+        request = TrainingRequest(
+            name=self.name,
+            property=self.labels.property,
+            source=source,
+            column=self.labels.column,
+            preset=order.preset,
+            graph=self._graph(),
+            epochs=order.epochs,
+            init=start.folder if start else None,
+            device=order.device,
+            seed=order.seed,
+        )
+        # A checkpoint serves only the same labels, settings and starting point.
+        same = f"{self.count.data_hash} {self.recipe} {start and start.card.model_id}"
+        job = self.folder / xxhash.xxh3_64_hexdigest(same.encode())
+        job.mkdir(parents=True, exist_ok=True)
+        error = "error rate" if request.property.classes else "MAE"
+        with self.workspace.scratch() as scratch, ProgressBar(f"Training {self.name}") as bar:
+
+            def show(progress: Progress) -> None:
+                note = f"epoch {progress.epoch} of {progress.n_epochs}"
+                if progress.val_mae is not None:
+                    note += f", validation {error} {progress.val_mae:.4g}"
+                bar.move_to(progress.step, progress.n_steps, note)
+
+            if not (job / "model").exists():
+                if self._graph().estimated_volume:
+                    shards = guess_shards(self.labels, self._graph(), scratch, seed=order.seed)
+                train_model(shards, request, job / "model", job / "checkpoint", show)
+        return StoredModel(job / "model", read_card(job / "model"))
+
+    def _promotion(
+        self, model: StoredModel, incumbent: StoredModel | None, executor: Executor
+    ) -> TrainingOutcome:
+        card = model.card
+        mae, ewt = held_out_figures(card)
+        message = f"Trained {self.name} ({card.model_id})"
+        if card.property.classes and ewt is not None:
+            message += f": held-out accuracy {ewt:.1%} on {len(card.property.classes)} classes"
+        elif mae is not None and ewt is not None:
+            error = f"{mae:.4g} {card.property.error_unit}".strip()
+            message += f": held-out MAE {error}, EwT({card.threshold:.3g}) {ewt:.1%}"
+        serving = model
+        if incumbent and incumbent.card.model_id != card.model_id:
+            verdict = compare_models(model, incumbent, self.labels, executor, self.order.device)
+            old = incumbent.card.model_id
+            if verdict.no_worse:
+                message += f". It replaces {old}: {verdict.evidence}"
+            else:
+                serving = incumbent
+                message += (
+                    f". Not promoted, and {old} stays in service: {verdict.evidence}. "
+                    "To use the new one anyway, name it by its id"
+                )
+        return TrainingOutcome(
+            name=self.name,
+            status="promoted" if serving is model else "not promoted",
+            message=f"{message}.",
+            in_service=serving.card.model_id,
+            trained=card.model_id,
+        )
+
+    def _record(self, outcome: TrainingOutcome) -> None:
+        """Also when it was not promoted, so that the same labels are not tried again."""
+        assert outcome.in_service
+        labels = self.folder / f"{self.count.data_hash}.parquet"
+        self.labels.save(labels)
+        ModelName(
+            name=self.name,
+            in_service=outcome.in_service,
+            recipe=self.recipe,
+            data_hash=self.count.data_hash,
+            outcome=outcome,
+        ).save(self.workspace)
+        for path in self.folder.iterdir():
+            if path.is_dir():
+                shutil.rmtree(path)
+            elif path != labels:
+                path.unlink()
+
+
+def default_name(source: str, property_name: str) -> str:
+    """Such as `band-gap-mp`: the reverse of a bundled model's name, so that it hides none."""
+    stem = Path(source).name.partition(".")[0]
+    return re.sub(r"[\W_]+", "-", f"{property_name}-{stem}".lower()).strip("-")[:100] or "model"

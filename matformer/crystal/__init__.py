@@ -1,0 +1,1 @@
+"""Cells and atoms: checks, formulas, lattices and neighbours."""

@@ -1,0 +1,1 @@
+"""From crystals to the periodic graphs that the network reads."""

@@ -1,0 +1,1 @@
+"""Training a network: examples, recipes, the loop and its checkpoints."""

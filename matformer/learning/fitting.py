@@ -1,0 +1,117 @@
+"""The training loop: epochs, validation, checkpoints."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from matformer.errors import MatformerError
+from matformer.learning.checkpoint import Checkpoint, Position, read_checkpoint, write_checkpoint
+from matformer.learning.examples import Dataset
+from matformer.learning.optimiser import Optimiser
+from matformer.learning.presets import Recipe
+from matformer.learning.step import Gradient, Objective
+from matformer.network.matformer import Matformer
+from matformer.numerics.hardware import keep_freed_memory, n_cores
+from matformer.trained.folder import Weights
+from matformer.trained.inference import run_network
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_SECONDS = 20.0
+
+
+class Progress(NamedTuple):
+    step: int  # crystals seen, over all epochs
+    n_steps: int
+    epoch: int  # from 1
+    n_epochs: int
+    val_mae: float | None  # after the last whole epoch
+
+
+class Trainer:
+    """A resumed run ends with the weights that an undisturbed one would have."""
+
+    def __init__(
+        self, network: Matformer, data: Dataset, objective: Objective, recipe: Recipe, seed: int
+    ) -> None:
+        self.network, self.data, self.objective = network, data, objective
+        self.recipe, self.seed = recipe, seed
+        self.thin = data.has_large_cells and recipe.method != "paper"
+        self.n_crystals = data.n_shown(recipe.epochs, thin=self.thin)
+        self.optimiser = Optimiser(network, recipe, self.n_crystals / recipe.batch_size)
+        self.position = Position()
+        self.best: Weights = {}
+        self.gradient = Gradient(network, objective, n_cores())
+
+    def fit(self, checkpoint: Path, run: str, on_progress: Callable[[Progress], None]) -> Weights:
+        """The weights of the epoch with the lowest validation error."""
+        keep_freed_memory()
+        self._resume(checkpoint, run)
+        at, saved = self.position, time.monotonic()
+        cpu_start = time.process_time() - at.cpu_seconds
+        while at.epoch < self.recipe.epochs:
+            for _ in self._learn_epoch():
+                at.cpu_seconds = time.process_time() - cpu_start
+                if time.monotonic() - saved >= CHECKPOINT_SECONDS:
+                    self._save(checkpoint, run)
+                    saved = time.monotonic()
+                n_epochs = self.recipe.epochs
+                on_progress(
+                    Progress(at.n_seen, self.n_crystals, at.epoch + 1, n_epochs, at.val_mae)
+                )
+            self.validate()
+            at.epoch, at.batch = at.epoch + 1, 0
+        if not self.best:
+            raise MatformerError("Training diverged. Check the labels for absurd values.")
+        self._save(checkpoint, run)
+        return self.best
+
+    def _learn_epoch(self) -> Iterator[None]:
+        """Yields after each step."""
+        at, recipe = self.position, self.recipe
+        by_edges = recipe.method != "paper"
+        batches = self.data.batches(
+            recipe.batch_size, self.seed, at.epoch, by_edges=by_edges, thin=self.thin
+        )
+        batches = islice(batches, at.batch, None)
+        self.network.train()
+        for parts in self.gradient.lessons(batches):
+            size = sum(len(part.examples) for part in parts)
+            self.gradient.find(parts)
+            self.optimiser.step((at.n_seen + size / 2) / self.n_crystals)
+            at.batch, at.n_seen = at.batch + 1, at.n_seen + size
+            yield
+
+    def validate(self) -> None:
+        """Keep the weights if they are the best so far."""
+        self.network.eval()
+        quantity, scaling, total = self.objective.quantity, self.objective.scaling, 0.0
+        for examples in self.data.read("val"):
+            values = run_network(self.network, examples.graphs, self.gradient.dtype).value
+            estimates = quantity.bounded(scaling.restore(values, examples.graphs))
+            total += float(
+                np.abs(quantity.errors(estimates, quantity.to_learned(examples.labels))).sum()
+            )
+        at = self.position
+        at.val_mae = total / self.data.sizes["val"]
+        if at.val_mae <= at.best_mae:
+            at.best_mae = at.val_mae
+            self.best = {name: w.clone() for name, w in self.network.state_dict().items()}
+
+    def _save(self, path: Path, run: str) -> None:
+        state = self.network.state_dict(), self.best, self.optimiser.state()
+        write_checkpoint(path, run, Checkpoint(self.position, *state))
+
+    def _resume(self, path: Path, run: str) -> None:
+        if (saved := read_checkpoint(path, run)) is not None:
+            self.position, self.best = saved.position, saved.best
+            self.network.load_state_dict(saved.weights)
+            self.optimiser.restore(saved.optimiser)
+            log.info(
+                "Training resumes, %.0f%% done.", 100 * saved.position.n_seen / self.n_crystals
+            )

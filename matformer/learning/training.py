@@ -1,0 +1,159 @@
+"""From labelled graphs to a model folder: fit, summarise the training set, calibrate, measure."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import torch
+
+from matformer.learning.assessment import assess
+from matformer.learning.examples import Dataset, Shard
+from matformer.learning.fitting import Progress, Trainer
+from matformer.learning.presets import PRESETS, Recipe
+from matformer.learning.request import TrainingRequest
+from matformer.learning.step import Objective
+from matformer.network.atom_features import atom_features
+from matformer.network.matformer import Matformer
+from matformer.network.scaling import CompositionSums, LabelScaling, fit_scaling
+from matformer.numerics.hardware import choose_device
+from matformer.properties import UNRELAXED_ENERGY_THRESHOLD, Property
+from matformer.trained.card import ModelCard, TrainingRecord
+from matformer.trained.estimates import calibrate, centres
+from matformer.trained.folder import stored_weights, write_folder
+from matformer.trained.metrics import diagnostics_of, measure, outcomes_of
+from matformer.trained.model import Model
+from matformer.trust.hypothetical import tuning_for
+
+__all__ = ["Progress", "train_model"]
+
+# Of the recipe's rate, when a model goes on with the property that it knows.
+FINE_TUNING_RATE = 0.1
+ADAPTING_RATE = 0.5  # the same, but on other graphs, as from relaxed cells to unrelaxed ones
+GUESSES_A_LABEL = 5  # about how often an epoch of unrelaxed cells shows each crystal
+
+
+def train_model(
+    shards: Sequence[Shard],
+    request: TrainingRequest,
+    folder: Path,
+    checkpoint: Path,
+    on_progress: Callable[[Progress], None] | None = None,
+) -> ModelCard:
+    """Train on graphs built with `request.graph`."""
+    device, quantity = choose_device(request.device), request.property
+    data = Dataset(shards, quantity)
+    parent = Model(request.init, device.type) if request.init else None
+    graph = request.graph or (parent.card.graph if parent else PRESETS[request.preset].graph)
+    same_task = parent if parent and _is_same_task(parent.card.property, quantity) else None
+    # What a model saw of another property, or in other graphs, says nothing of where this one can
+    # be trusted.
+    teacher = same_task if same_task and same_task.card.graph == graph else None
+
+    recipe = PRESETS[request.preset].recipe_for(data.sizes["train"], request.column)
+    epochs = max(1, recipe.epochs // GUESSES_A_LABEL) if graph.estimated_volume else recipe.epochs
+    rate = recipe.rate * (FINE_TUNING_RATE if teacher else ADAPTING_RATE if same_task else 1)
+    recipe = replace(recipe, epochs=request.epochs or epochs, rate=rate)
+    scaling = _fit_scaling(data, quantity, recipe, same_task)
+    network = _starting_network(request, parent, device, keep_output=same_task is not None)
+    objective = Objective(quantity, scaling, recipe.method == "paper", recipe.batch_size)
+    init = parent.card.model_id if parent else None
+    run = _digest(data.digest, recipe, network.shape, request.property, request.seed, init)
+
+    trainer = Trainer(network, data, objective, recipe, request.seed)
+    if teacher:
+        trainer.validate()  # so that fine-tuning cannot end worse than it began
+    weights = stored_weights(trainer.fit(checkpoint, run, on_progress or (lambda _: None)))
+    network.load_state_dict(weights)  # from here on, all is measured on the weights as stored
+    tuning = tuning_for(request.source.name)
+    n_labels, domain, reference, hypothetical, held_out = assess(
+        network.eval(), data, scaling, teacher, tuning, are_guesses=graph.estimated_volume
+    )
+    scores, labels = held_out["val"]
+    errors = quantity.to_learned(labels) - centres(quantity, scores)
+    calibration, calibration_on_bound = calibrate(quantity, scores, labels)
+    threshold = quantity.default_threshold or float(f"{np.abs(errors).mean():.3g}") or 1
+    if graph.estimated_volume and quantity.unit == "eV/atom":
+        threshold = UNRELAXED_ENERGY_THRESHOLD
+    card = ModelCard(
+        model_id=f"{request.name}-{_digest(run, safetensors.torch.save(weights), hypothetical)}",
+        name=request.name,
+        property=request.property,
+        threshold=threshold,
+        source=request.source.model_copy(
+            update={"data_hash": request.source.data_hash or data.digest}
+        ),
+        training=TrainingRecord(
+            preset=request.preset,
+            epochs=recipe.epochs,
+            seed=request.seed,
+            init=init,
+            n_labels=n_labels,
+            settings={name: value for name, value in asdict(recipe).items() if name != "epochs"},
+            cpu_hours=round(trainer.position.cpu_seconds / 3600, 4),
+            device=device.type,
+        ),
+        metrics={},
+        graph=graph,
+        network=network.shape,
+        scaling=scaling,
+        domain=domain,
+        calibration=calibration,
+        calibration_on_bound=calibration_on_bound,
+        hypothetical=hypothetical,
+    )
+    card.metrics.update({split: measure(card, *scored) for split, scored in held_out.items()})
+    split = list(held_out)[-1]
+    diagnostics = diagnostics_of(card, split, outcomes_of(card, *held_out[split]))
+    card = card.model_copy(update={"diagnostics": diagnostics})
+    write_folder(folder, card, weights, reference)
+    return card
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+def _is_same_task(a: Property, b: Property) -> bool:
+    """Total and formation energies differ only by a constant for each element."""
+    return a == b or {a.name, b.name} == {"formation_energy", "total_energy"}
+
+
+def _fit_scaling(
+    data: Dataset, quantity: Property, recipe: Recipe, teacher: Model | None
+) -> LabelScaling:
+    """With a teacher, its own scaling, shifted by what it gets wrong about each element."""
+    if quantity.classes:
+        return LabelScaling(mean=0, scale=1)
+    if teacher and quantity.minimum is not None:
+        return teacher.card.scaling  # a shift would move the labels that lie on the bound
+    sums = {"train": CompositionSums(), "val": CompositionSums()}
+    for split, total in sums.items():
+        for examples in data.read(split):
+            labels = quantity.to_learned(examples.labels)
+            if teacher:
+                labels = labels - centres(
+                    teacher.card.property, teacher.score(examples.graphs, "fast", corrected=False)
+                )
+            total.add(examples.graphs, labels)
+    fitted = fit_scaling(**sums, offsets=recipe.method != "paper")
+    return teacher.card.scaling.shifted(fitted) if teacher else fitted
+
+
+def _starting_network(
+    request: TrainingRequest, parent: Model | None, device: torch.device, *, keep_output: bool
+) -> Matformer:
+    shape = parent.card.network if parent else request.network or PRESETS[request.preset].network
+    shape = shape.model_copy(update={"n_classes": len(request.property.classes)})
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(request.seed)
+        network = Matformer(shape, fused=device.type == "cpu")
+    if parent is None:
+        network.inputs.elements.copy_(torch.from_numpy(atom_features()))
+    else:
+        fresh = () if keep_output else ("readout", "error_head")
+        kept = {n: w for n, w in parent.network.state_dict().items() if not n.startswith(fresh)}
+        network.load_state_dict(kept, strict=False)
+    return network.to(device)

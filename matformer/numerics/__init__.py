@@ -1,0 +1,1 @@
+"""Arrays, compiled kernels and the hardware that they run on."""

@@ -1,0 +1,125 @@
+"""From a model's scores to values, intervals and probabilities. Cheap, and free of torch."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike, NDArray
+
+from matformer.errors import MatformerError
+from matformer.numerics.arrays import Floats
+from matformer.properties import BOOLEANS, Property
+from matformer.trained.card import ModelCard
+from matformer.trust.calibration import (
+    Calibration,
+    ClassCalibration,
+    fit_calibration,
+    fit_class_calibration,
+)
+
+SIGNALS = ("log_error", "log_novelty")  # the columns of the scores that the calibration reads
+COVERAGE = 0.9
+MIN_GROUP = 5  # held-out labels for a calibration of its own
+
+
+def centres(quantity: Property, scores: pl.DataFrame) -> Floats:
+    """The predictions as they are learned and judged: after the transform, within the bounds."""
+    return quantity.bounded(scores["estimate"].to_numpy())
+
+
+def _signals(scores: pl.DataFrame) -> Floats:
+    return scores.select(SIGNALS).to_numpy().astype(np.float64)
+
+
+def _added_errors(scores: pl.DataFrame) -> Floats:
+    """Only a model with a correction for hypothetical crystals gives any."""
+    return scores["added_error"].to_numpy() if "added_error" in scores else np.zeros(len(scores))
+
+
+def threshold_for(card: ModelCard, threshold: float | None) -> float:
+    if threshold is not None and not (math.isfinite(threshold) and threshold > 0):
+        raise MatformerError(f"The threshold is {threshold}. Give a number above 0.")
+    return card.threshold if threshold is None else threshold
+
+
+def _on_bound(quantity: Property, scores: pl.DataFrame) -> NDArray[np.bool_]:
+    return centres(quantity, scores) == (np.nan if quantity.minimum is None else quantity.minimum)
+
+
+def calibrate(
+    quantity: Property, scores: pl.DataFrame, labels: Floats
+) -> tuple[Calibration | ClassCalibration, Calibration | None]:
+    """The calibration, and another for the predictions that lie on the property's bound.
+
+    Those are mostly exact, as for metals' gaps, and would lend their certainty to the others.
+    """
+    if quantity.classes:
+        is_wrong = quantity.errors(centres(quantity, scores), labels)
+        return fit_class_calibration(_signals(scores)[:, 0], is_wrong), None
+    errors = quantity.to_learned(labels) - centres(quantity, scores)
+    signals, on_bound = _signals(scores), _on_bound(quantity, scores)
+    added = _added_errors(scores)
+    if min(on_bound.sum(), (~on_bound).sum()) < MIN_GROUP:
+        return fit_calibration(signals, errors, added), None
+    free, bound = (fit_calibration(signals[rows], errors[rows]) for rows in (~on_bound, on_bound))
+    return free, bound
+
+
+def _calibrated(
+    card: ModelCard, scores: pl.DataFrame, estimate: Callable[[Calibration, Floats], Floats]
+) -> Floats:
+    """`estimate(calibration, scale)`, with each crystal under its own calibration."""
+    assert isinstance(card.calibration, Calibration)
+    signals = _signals(scores)
+    found = estimate(card.calibration, card.calibration.scale(signals, _added_errors(scores)))
+    if (other := card.calibration_on_bound) is None:
+        return found
+    return np.where(_on_bound(card.property, scores), estimate(other, other.scale(signals)), found)
+
+
+def describe(card: ModelCard, scores: pl.DataFrame, threshold: float | None = None) -> pl.DataFrame:
+    """`value`, `lower` and `upper` (a 90% interval) in the property's unit, and `p_within`.
+
+    A classifier has no interval, and its `p_within` is the chance that its class is right.
+    """
+    quantity, limit = card.property, threshold_for(card, threshold)
+    centre = centres(quantity, scores)
+    if isinstance(card.calibration, ClassCalibration):
+        chance = card.calibration.chance_right(_signals(scores)[:, 0])
+        nothing = pl.Series([None] * len(scores), dtype=pl.Float64)
+        return pl.DataFrame(
+            {"value": centre, "lower": nothing, "upper": nothing, "p_within": chance}
+        )
+
+    def spread(calibration: Calibration, scale: Floats) -> Floats:
+        # On a bound all errors lie to one side, and so does all that the interval leaves out.
+        one_sided = calibration is card.calibration_on_bound
+        levels = (0, COVERAGE) if one_sided else ((1 - COVERAGE) / 2, (1 + COVERAGE) / 2)
+        below, above = map(calibration.quantile, levels)
+        within = calibration.share_below(limit / scale) - calibration.share_below(-limit / scale)
+        return np.stack([scale * min(below, 0), scale * max(above, 0), within])
+
+    below, above, p_within = _calibrated(card, scores, spread)
+    return pl.DataFrame(
+        {
+            "value": quantity.from_learned(centre),
+            "lower": quantity.from_learned(centre + below),
+            "upper": quantity.from_learned(centre + above),
+            "p_within": p_within,
+        }
+    )
+
+
+def class_names(quantity: Property, values: pl.Series) -> pl.Series:
+    """Booleans, if the classes were; else text."""
+    names = pl.Series("class", (False, True) if quantity.classes == BOOLEANS else quantity.classes)
+    return names.gather(values.cast(pl.Int64))
+
+
+def probability_below(card: ModelCard, scores: pl.DataFrame, limits: ArrayLike) -> Floats:
+    """The calibrated chance that each true value is at most its limit, in the property's unit."""
+    gaps = card.property.to_learned(np.asarray(limits, np.float64)) - centres(card.property, scores)
+    return _calibrated(
+        card, scores, lambda calibration, scale: calibration.share_below(gaps / scale)
+    )

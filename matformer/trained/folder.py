@@ -1,0 +1,62 @@
+"""A model's folder: the card, the weights and a summary of the training crystals. No pickles."""
+
+from pathlib import Path
+from typing import Any
+
+import safetensors.numpy
+import safetensors.torch
+import torch
+from numpy.typing import NDArray
+from safetensors import SafetensorError
+
+from matformer.errors import MatformerError
+from matformer.files import write_whole
+from matformer.network.matformer import Matformer
+from matformer.trained.card import CARD_FILE, REFERENCE_FILE, WEIGHTS_FILE, ModelCard, card_text
+from matformer.trust.domain import Reference
+from matformer.trust.nearest import Landmarks
+
+Weights = dict[str, torch.Tensor]
+
+
+def stored_weights(weights: Weights) -> Weights:
+    """Matrices in half precision; vectors, which are few and may be large or tiny, as they are."""
+    return {name: (w.half() if w.ndim > 1 else w).cpu() for name, w in weights.items()}
+
+
+def write_folder(folder: Path, card: ModelCard, weights: Weights, reference: Reference) -> None:
+    with write_whole(folder) as partial:
+        partial.mkdir()
+        (partial / WEIGHTS_FILE).write_bytes(safetensors.torch.save(weights))
+        (partial / REFERENCE_FILE).write_bytes(safetensors.numpy.save(_arrays(reference)))
+        (partial / CARD_FILE).write_text(card_text(card), encoding="utf-8")
+
+
+def _arrays(reference: Reference) -> dict[str, NDArray[Any]]:
+    arrays = reference._asdict()
+    landmarks = arrays.pop("landmarks")
+    return arrays | (landmarks._asdict() if landmarks else {})
+
+
+def _damaged(path: Path) -> MatformerError:
+    return MatformerError(f"{path} is missing or damaged. Restore it, or train the model again.")
+
+
+def read_network(folder: Path, card: ModelCard, *, fused: bool) -> Matformer:
+    with torch.random.fork_rng(devices=[]):  # loading a model must not move the caller's seed
+        network = Matformer(card.network, fused=fused)
+    try:
+        network.load_state_dict(safetensors.torch.load((folder / WEIGHTS_FILE).read_bytes()))
+    except (FileNotFoundError, SafetensorError, RuntimeError):
+        raise _damaged(folder / WEIGHTS_FILE) from None
+    return network
+
+
+def read_reference(folder: Path) -> Reference:
+    try:
+        arrays = safetensors.numpy.load((folder / REFERENCE_FILE).read_bytes())
+        arrays = {name: values.copy() for name, values in arrays.items()}
+        marks = Landmarks(*(arrays[n] for n in Landmarks._fields)) if "points" in arrays else None
+        return Reference(arrays["fingerprints"], arrays["centre"], arrays["whitening"], marks)
+    except (FileNotFoundError, SafetensorError, KeyError):
+        raise _damaged(folder / REFERENCE_FILE) from None

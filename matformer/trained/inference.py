@@ -1,0 +1,84 @@
+"""Running a network over many graphs."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import torch
+from numpy.typing import NDArray
+
+from matformer.graph.graphs import Graphs
+from matformer.network.batch import make_batch, split_evenly
+from matformer.network.matformer import Matformer, Output
+from matformer.network.scaling import LabelScaling
+from matformer.numerics.hardware import computing_in, keep_freed_memory
+from matformer.trust.domain import Domain, Reference
+
+GPU_EDGES = 131_072  # in a batch
+# A CPU is fastest with what its cache holds, but threads queue for the GIL if batches are small.
+MIN_CPU_EDGES, CPU_EDGE_FEATURES = 4096, 600_000
+
+
+class Outputs(NamedTuple):
+    """`network.matformer.Output`, as arrays."""
+
+    value: NDArray[np.float32]
+    log_error: NDArray[np.float32]
+    features: NDArray[np.float32]
+
+
+def _edge_budget(network: Matformer) -> int:
+    if network.device.type == "cuda":
+        return GPU_EDGES
+    return max(
+        MIN_CPU_EDGES, CPU_EDGE_FEATURES // (network.shape.n_heads * network.shape.head_width)
+    )
+
+
+def _forward(network: Matformer, graphs: Graphs) -> Iterator[Output]:
+    try:
+        output = network(make_batch(graphs).to(network.device))
+    except torch.OutOfMemoryError:
+        if len(graphs) == 1:
+            raise
+    else:
+        yield output
+        return
+    # Outside the handler, whose traceback would keep the failed batch's memory.
+    for rows in split_evenly(graphs.n_edges, 2):
+        yield from _forward(network, graphs.take(rows))
+
+
+def run_network(network: Matformer, graphs: Graphs, dtype: torch.dtype) -> Outputs:
+    """The network must be in evaluation mode. A GPU is waited for only at the end."""
+    keep_freed_memory()
+    outputs = [Output(torch.empty(0), torch.empty(0), torch.empty(0, network.shape.width))]
+    with torch.no_grad(), computing_in(dtype, network.device):
+        n_batches = max(1, round(len(graphs.source) / _edge_budget(network)))
+        batches = split_evenly(graphs.n_edges, n_batches)
+        outputs = [o for rows in batches for o in _forward(network, graphs.take(rows))] or outputs
+    kept = ([getattr(output, name) for output in outputs] for name in Outputs._fields)
+    return Outputs(*(torch.cat(parts).cpu().numpy() for parts in kept))
+
+
+def tabulate_scores(
+    outputs: Outputs, graphs: Graphs, scaling: LabelScaling, domain: Domain, reference: Reference
+) -> pl.DataFrame:
+    """What is kept of each crystal. `estimates` turns it into values and probabilities."""
+    # In torch, whose threads the caller has set; numpy's would take every core.
+    offsets = torch.from_numpy(outputs.features - reference.centre)
+    whitened = (offsets @ torch.from_numpy(reference.whitening)).numpy()
+    novelty = np.square(whitened).mean(axis=1)
+    scores = pl.DataFrame(
+        {
+            "estimate": scaling.restore(outputs.value, graphs),
+            "log_error": outputs.log_error,
+            "log_novelty": np.log(novelty + 1e-12) / 2,  # of the Mahalanobis distance
+            "in_domain": domain.holds(graphs),
+            "seen_in_training": reference.has_seen(graphs),
+        }
+    )
+    if reference.landmarks is None:
+        return scores
+    return scores.with_columns(distance=reference.landmarks.distances(whitened))

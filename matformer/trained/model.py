@@ -1,0 +1,117 @@
+"""A trained model, ready to predict."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+import polars as pl
+import torch
+
+from matformer.crystal.checks import find_faults
+from matformer.crystal.crystals import Crystals, crystal_from_structure
+from matformer.crystal.formulas import formulas
+from matformer.errors import CrystalError, MatformerError
+from matformer.graph.builder import build_graphs
+from matformer.graph.graphs import Graphs
+from matformer.numerics.hardware import Precision, choose_device, fast_dtype
+from matformer.trained.card import read_card
+from matformer.trained.estimates import class_names, describe
+from matformer.trained.folder import read_network, read_reference
+from matformer.trained.inference import run_network, tabulate_scores
+
+log = logging.getLogger(__name__)
+
+CRYSTALS_AT_ONCE = 4096  # bounds the graphs that `predict` holds
+# eV/atom. A wider one marks a wild extrapolation, which must not reach a ranking or a hull.
+WIDEST_INTERVAL = 1.0
+
+
+class Model:
+    def __init__(self, folder: Path, device: str = "auto") -> None:
+        self.folder, self.card = folder, read_card(folder)
+        where = choose_device(device)
+        self.network = read_network(folder, self.card, fused=where.type == "cpu").to(where).eval()
+        self.reference = read_reference(folder)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.card.name}: {self.card.property.name}>"
+
+    def score(
+        self, graphs: Graphs, precision: Precision = "exact", *, corrected: bool = True
+    ) -> pl.DataFrame:
+        """A row for each graph, which must have been built with the card's settings."""
+        if precision not in get_args(Precision):
+            raise MatformerError(f"Unknown precision '{precision}'. Choose exact or fast.")
+        dtype = torch.float32 if precision == "exact" else fast_dtype(self.network.device)
+        outputs = run_network(self.network, graphs, dtype)
+        card = self.card
+        scores = tabulate_scores(outputs, graphs, card.scaling, card.domain, self.reference)
+        if not (card.hypothetical and corrected):
+            return scores
+        scores = card.hypothetical.corrected(scores)
+        promised = describe(card, scores)
+        is_informed = promised["upper"] - promised["lower"] <= WIDEST_INTERVAL
+        return scores.with_columns(in_domain=scores["in_domain"] & is_informed)
+
+    def predict(
+        self,
+        structures: Iterable[Any],
+        *,
+        threshold: float | None = None,
+        precision: Precision = "exact",
+    ) -> pl.DataFrame:
+        """A row for each pymatgen `Structure` or ASE `Atoms`, in order, with its position as `id`.
+
+        `p_within` is the chance that the error is at most `threshold`, by default the card's.
+        Raises `CrystalError`, naming the position, if a structure is unusable.
+        """
+        if hasattr(structures, "sites") or hasattr(structures, "get_atomic_numbers"):
+            structures = [structures]
+        each = []
+        for position, structure in enumerate(structures):
+            try:
+                each.append(crystal_from_structure(structure))
+            except CrystalError as error:
+                raise _at(position, error) from None
+        crystals = Crystals.stack(each)
+        for position, fault in find_faults(crystals).items():
+            raise _at(position, fault)
+        if not self.card.calibration.is_reliable:
+            log.warning(self.card.calibration.caution(self.card.name))
+        return self.predict_crystals(
+            crystals, list(map(str, range(len(each)))), threshold, precision
+        )
+
+    def predict_crystals(
+        self,
+        crystals: Crystals,
+        ids: Sequence[str],
+        threshold: float | None = None,
+        precision: Precision = "exact",
+    ) -> pl.DataFrame:
+        """As `predict`, for crystals that passed `find_faults`."""
+        parts = np.array_split(np.arange(len(crystals)), len(crystals) // CRYSTALS_AT_ONCE + 1)
+        graphs = (build_graphs(crystals.take(rows), self.card.graph) for rows in parts)
+        scores = pl.concat(self.score(part, precision) for part in graphs)
+        quantity = self.card.property
+        table = pl.DataFrame(
+            [
+                pl.Series("id", ids, pl.String),
+                pl.Series("formula", formulas(crystals), pl.String),
+                pl.Series("n_atoms", crystals.n_atoms),
+                pl.Series("volume_per_atom", crystals.volume_per_atom),
+                pl.Series("property", [quantity.name] * len(crystals), pl.String),
+                pl.Series("unit", [quantity.unit] * len(crystals), pl.String),
+                *describe(self.card, scores, threshold),
+                scores["in_domain"],
+            ]
+        )
+        if quantity.classes:
+            return table.with_columns(class_names(quantity, table["value"]), probability="p_within")
+        return table
+
+
+def _at(position: int, error: CrystalError) -> CrystalError:
+    return CrystalError(error.reason, f"structure {position}: {error.message}")

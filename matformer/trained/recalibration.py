@@ -1,0 +1,56 @@
+"""A model with the same weights, calibrated on its user's own results."""
+
+import hashlib
+
+import numpy as np
+import polars as pl
+
+from matformer.numerics.arrays import Floats
+from matformer.trained.card import ModelCard
+from matformer.trained.estimates import calibrate, centres
+from matformer.trained.metrics import Outcomes, diagnostics_of, outcomes_of, summarise
+from matformer.trust.calibration import ENOUGH_LABELS
+
+MIN_LABELS = 20
+N_FOLDS = 5
+
+
+def recalibrated(
+    card: ModelCard, name: str, source: str, scores: pl.DataFrame, labels: Floats
+) -> ModelCard:
+    """Its metrics are cross-validated on these crystals, whose labels must all be usable."""
+    fold = np.random.default_rng(0).permutation(len(labels)) % N_FOLDS
+    held_out = []
+    for rows in (fold == each for each in range(N_FOLDS)):
+        trial, shifted = _fitted(card, scores, labels, ~rows)
+        held_out.append(outcomes_of(trial, shifted.filter(rows), labels[rows]))
+    outcomes = Outcomes(*map(np.concatenate, zip(*held_out, strict=True)))
+    fitted, _ = _fitted(card, scores, labels, fold >= 0)
+    digest = hashlib.sha256(fitted.model_dump_json().encode()).hexdigest()[:12]
+    return fitted.model_copy(
+        update={
+            "model_id": f"{name}-{digest}",
+            "name": name,
+            "recalibrated_on": source,
+            "metrics": {"val": summarise(card.property, outcomes, card.threshold)},
+            "diagnostics": diagnostics_of(card, "val", outcomes),
+        }
+    )
+
+
+def _fitted(
+    card: ModelCard, scores: pl.DataFrame, labels: Floats, rows: np.ndarray
+) -> tuple[ModelCard, pl.DataFrame]:
+    """The card after learning from `rows`, and the scores that it would have given."""
+    quantity, shift = card.property, 0.0
+    # A shift would move the predictions that lie on a bound.
+    if len(labels) >= ENOUGH_LABELS and quantity.minimum is None and not quantity.classes:
+        shift = float(np.median((quantity.to_learned(labels) - centres(quantity, scores))[rows]))
+    scores = scores.with_columns(pl.col("estimate") + shift)
+    calibration, on_bound = calibrate(quantity, scores.filter(rows), labels[rows])
+    changes = {
+        "scaling": card.scaling.model_copy(update={"mean": card.scaling.mean + shift}),
+        "calibration": calibration,
+        "calibration_on_bound": on_bound,
+    }
+    return card.model_copy(update=changes), scores

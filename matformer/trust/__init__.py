@@ -1,0 +1,1 @@
+"""How far to believe a prediction: calibration, and the model's domain."""

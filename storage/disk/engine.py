@@ -1,0 +1,97 @@
+"""DuckDB as the engine for joins and sorts: in capped memory, spilling to the workspace."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Any
+
+from matformer.errors import MatformerError
+from matformer.numerics.hardware import n_cores
+from storage.disk.interrupts import interrupted_by_signals
+from storage.disk.workspace import Workspace
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection as Connection
+
+MEMORY_VARIABLE = "MATFORMER_DUCKDB_MEMORY"
+MAX_THREADS = 6
+MEGABYTES_BASE = 64
+MEGABYTES_PER_THREAD = 48
+
+
+class OutOfMemory(MatformerError):
+    pass
+
+
+@contextmanager
+def connect(workspace: Workspace | None, allowance: int = 1) -> Iterator[Connection]:
+    """An empty database in memory, with `allowance` times the usual cap.
+
+    Without a workspace it spills to the system's folder.
+    """
+    import duckdb
+    import pyarrow as pa
+
+    pa.default_memory_pool().release_unused()  # or the last stage's peak adds to DuckDB's
+    n_threads = min(n_cores(), MAX_THREADS)
+    memory = f"{allowance * (MEGABYTES_BASE + MEGABYTES_PER_THREAD * n_threads)}MiB"
+    with workspace.scratch() if workspace else TemporaryDirectory() as spill:
+        config = {
+            "threads": n_threads,
+            "memory_limit": os.environ.get(MEMORY_VARIABLE, memory),
+            "temp_directory": str(spill),
+            "enable_external_file_cache": False,
+            "autoinstall_known_extensions": False,
+        }
+        try:
+            with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
+                connection.execute("SET enable_progress_bar = false")
+                with interrupted_by_signals(connection.interrupt):
+                    yield connection
+        except (duckdb.OperationalError, duckdb.FatalException) as error:
+            cause = one_line(error)
+            if isinstance(error, duckdb.OutOfMemoryException) or "allocate" in cause:
+                advice = f"Allow DuckDB more, as with {MEMORY_VARIABLE}=4GB."
+                raise OutOfMemory(f"{cause} {advice}") from None
+            raise MatformerError(f"{cause} Check the disk's free space, and run again.") from None
+
+
+def one_line(error: Exception) -> str:
+    """DuckDB's message without its excerpt of the query."""
+    text = " ".join(str(error).split("\n\n")[0].split("\nLINE")[0].split())
+    return text if text.endswith((".", "?", "!")) else f"{text}."
+
+
+def literal(text: str | Path) -> str:
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def identifier(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def scan(paths: Iterable[Path], *, by_name: bool = False) -> str:
+    """SQL for the rows of these files. It also offers `file_index` and `file_row_number`."""
+    files = ", ".join(literal(glob.escape(str(path))) for path in paths)
+    return f"read_parquet([{files}], hive_partitioning = false, union_by_name = {by_name})"
+
+
+def copy_to(connection: Connection, query: str, path: Path) -> None:
+    options = "FORMAT parquet, COMPRESSION lz4_raw, ROW_GROUP_SIZE 32768"
+    connection.execute(f"COPY ({query}) TO {literal(path)} ({options})")
+
+
+def each_row(connection: Connection, query: str) -> Iterator[dict[str, Any]]:
+    result = connection.execute(query)
+    names = [column[0] for column in result.description]
+    while row := result.fetchone():
+        yield dict(zip(names, row, strict=True))
+
+
+def column_types(connection: Connection, query: str) -> dict[str, str]:
+    return {row[0]: row[1] for row in connection.execute(f"DESCRIBE {query}").fetchall()}

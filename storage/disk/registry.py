@@ -1,0 +1,125 @@
+"""The workspace's models: every version under its id, and the one in service under each name."""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from pydantic import BaseModel
+
+from matformer.errors import MatformerError
+from matformer.files import write_whole
+from matformer.properties import Property
+from matformer.trained.card import ModelCard, read_card
+from matformer.trained.catalogue import find_model
+from storage.disk.records import Record
+from storage.disk.workspace import Workspace, file_name
+
+
+class StoredModel(NamedTuple):
+    folder: Path
+    card: ModelCard
+
+    @property
+    def title(self) -> tuple[Property, str]:
+        """Its property and its name, which decide its column in a ranking."""
+        return self.card.property, self.card.name
+
+
+class TrainingOutcome(BaseModel):
+    name: str
+    status: Literal["promoted", "not promoted", "reused", "skipped"]
+    message: str
+    in_service: str | None = None  # a model id
+    trained: str | None = None  # the id of the model that was trained, if one was
+
+
+class ModelName(Record):
+    """A name, with its model in service and what was last tried for it."""
+
+    name: str
+    in_service: str
+    recipe: str  # the settings of the last training
+    data_hash: str  # of the labels that it saw
+    outcome: TrainingOutcome
+
+    def save(self, workspace: Workspace) -> None:
+        self.write(_name_file(workspace, self.name))
+
+
+def check_name(name: str) -> None:
+    if not re.fullmatch(r"\w[\w.+ -]{0,99}", name):
+        raise MatformerError(
+            f"'{name}' cannot name a model. Use up to 100 letters, digits and hyphens."
+        )
+
+
+def read_name(workspace: Workspace, name: str) -> ModelName | None:
+    path = _name_file(workspace, name)
+    return ModelName.read(path) if path.exists() else None
+
+
+def list_names(workspace: Workspace) -> list[ModelName]:
+    return [ModelName.read(path) for path in sorted(workspace.names.glob("*.json"))]
+
+
+def version_folders(workspace: Workspace) -> list[Path]:
+    return sorted(workspace.models.glob("[!.]*/"))
+
+
+def version_folder(workspace: Workspace, model_id: str) -> Path:
+    return workspace.models / file_name(model_id)
+
+
+def resolve_model(workspace: Workspace, model: str) -> StoredModel:
+    """A name in the workspace, a model id there, a bundled name or a folder, in that order."""
+    if entry := read_name(workspace, model):
+        return _stored(version_folder(workspace, entry.in_service))
+    if version_folder(workspace, model).is_dir():
+        return _stored(version_folder(workspace, model))
+    try:
+        return _stored(find_model(model))
+    except MatformerError as error:
+        if names := ", ".join(entry.name for entry in list_names(workspace)):
+            raise MatformerError(f"{error} The workspace has: {names}.") from None
+        raise
+
+
+def keep_model(workspace: Workspace, model: StoredModel) -> StoredModel:
+    """The workspace's own copy, which runs can point at for good and every worker can read."""
+    folder = version_folder(workspace, model.card.model_id)
+    with workspace.lock("models", "storing a model"):
+        if folder != model.folder and not _same_files(model.folder, folder):
+            with write_whole(folder) as partial:
+                partial.mkdir()
+                for file in _files(model.folder):
+                    shutil.copyfile(file, partial / file.name)
+                # Files that changed under one id may no longer give the stored scores.
+                shutil.rmtree(workspace.scores / folder.name, ignore_errors=True)
+                shutil.rmtree(folder, ignore_errors=True)
+    return StoredModel(folder, model.card)
+
+
+def held_out_figures(card: ModelCard) -> tuple[float | None, float | None]:
+    """MAE and EwT on the test split, or on the validation split if there was no other."""
+    metrics = card.metrics.get("test") or card.metrics.get("val")
+    return (metrics.mae, metrics.share_within) if metrics else (None, None)
+
+
+def _files(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if path.suffix in (".json", ".safetensors")]
+
+
+def _same_files(original: Path, copy: Path) -> bool:
+    return all(
+        (copy / file.name).is_file() and (copy / file.name).read_bytes() == file.read_bytes()
+        for file in _files(original)
+    )
+
+
+def _stored(folder: Path) -> StoredModel:
+    return StoredModel(folder, read_card(folder))
+
+
+def _name_file(workspace: Workspace, name: str) -> Path:
+    return workspace.names / f"{file_name(name)}.json"

@@ -1,0 +1,150 @@
+"""The record of a screening run: a folder that appears whole, and never changes."""
+
+import logging
+import uuid
+from datetime import UTC, datetime
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from matformer.errors import MatformerError
+from matformer.numerics.hardware import Precision
+from storage.disk.records import DamagedFile, Record
+from storage.disk.shards import is_whole
+from storage.disk.snapshots import Snapshot
+from storage.disk.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+RECORD_NAME = "run.json"
+
+
+class RunModel(BaseModel):
+    """A model as one run used it."""
+
+    model_id: str
+    name: str
+    property: str
+    unit: str
+    column: str  # in `rankings`
+    threshold: float
+    classes: list[str] = []
+
+
+class RunReference(BaseModel):
+    """A source of the hull's phases."""
+
+    name: str
+    version: str
+    column: str
+    n_phases: int
+
+
+class RunHull(BaseModel):
+    references: list[RunReference]
+    relative: bool  # the library's own predictions compete too
+
+
+class RunSettings(BaseModel):
+    models: list[RunModel]  # the filters apply to the first
+    ewt_threshold: float  # as applied
+    stepped_up_from: float | None  # the default threshold, if it kept too few
+    min_ewt: float
+    where: str | None
+    order_by: str | None
+    precision: Precision
+    hull: RunHull | None = None
+
+
+class Work(BaseModel):
+    """What a run had to compute. Everything else was reused."""
+
+    n_graphs: int = 0
+    n_scores: int = 0  # one for each crystal and model
+
+
+class Step(BaseModel):
+    """One filter of the funnel from library to ranking."""
+
+    name: str
+    removed: int
+    left: int
+    description: str  # of what it removes
+
+
+class Run(Record):
+    run_id: str
+    started_at: datetime
+    finished_at: datetime
+    library: Snapshot
+    settings: RunSettings
+    funnel: list[Step]
+    work: Work
+    predictions: list[str]  # shards in the run's folder
+    rankings: str
+    copies: str | None = None  # the folder under copies/ that it used
+    n_known: int = 0  # of the ranked, as is the next
+    n_without_compounds: int = 0
+
+    @property
+    def n_ranked(self) -> int:
+        return self.funnel[-1].left
+
+    def folder(self, workspace: Workspace) -> Path:
+        return workspace.runs / self.run_id
+
+    def files(self, workspace: Workspace) -> dict[str, list[Path]]:
+        """The Parquet files behind each table."""
+        folder = self.folder(workspace)
+        return {
+            "candidates": self.library.paths(workspace),
+            "predictions": [folder / "predictions" / name for name in self.predictions],
+            "rankings": [folder / "rankings" / self.rankings],
+            "rejected": self.library.rejected_paths(workspace),
+        }
+
+    def own_columns(self, table: str) -> list[str]:
+        """The columns that this run adds to a table's fixed ones."""
+        return {
+            "candidates": list(self.library.columns.values()),
+            "rankings": [model.column for model in self.settings.models],
+        }.get(table, [])
+
+    def has_files(self, workspace: Workspace, *tables: str) -> bool:
+        files = self.files(workspace)
+        return all(path.exists() for table in tables for path in files[table])
+
+    def is_whole(self, workspace: Workspace) -> bool:
+        if all(is_whole(path) for paths in self.files(workspace).values() for path in paths):
+            return True
+        self.warn_of_damage()
+        return False
+
+    def warn_of_damage(self) -> None:
+        log.warning("Run %s has a missing or damaged shard, and is left out.", self.run_id)
+
+
+def new_run_id() -> str:
+    return f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:6]}"
+
+
+def list_runs(workspace: Workspace) -> list[Run]:
+    """Oldest first. A run whose record is damaged is left out, with a warning."""
+    runs = []
+    for folder in workspace.runs.glob("[!.]*/"):
+        try:
+            runs.append(Run.read(folder / RECORD_NAME))
+        except DamagedFile as error:
+            log.warning("%s", error)
+    return sorted(runs, key=lambda run: (run.finished_at, run.run_id))
+
+
+def find_run(workspace: Workspace, run_id: str | None = None) -> Run:
+    """The run of that id, or the newest."""
+    workspace.require()
+    runs = [run for run in list_runs(workspace) if run_id in (None, run.run_id)]
+    if runs:
+        return runs[-1]
+    if run_id is None:
+        raise MatformerError(f"{workspace.root} holds no run yet. Run `matformer screen` first.")
+    raise MatformerError(f"There is no run '{run_id}'. List them: matformer sql 'FROM runs'.")

@@ -1,0 +1,141 @@
+"""From what the user calls a source to its current snapshot, read only if it has changed."""
+
+import logging
+import os
+import shutil
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+from pathlib import Path
+
+import xxhash
+
+from matformer.errors import MatformerError
+from matformer.numerics.hardware import n_cores
+from storage.disk.batch import Batch
+from storage.disk.snapshots import Origin, Snapshot
+from storage.disk.workspace import Workspace, file_name
+from storage.intake.ingestion import write_snapshot
+from storage.jobs.progress import ProgressBar
+from storage.readers import list_files, read_path
+from storage.remote import REMOTE_NAMES, open_remote
+
+log = logging.getLogger(__name__)
+
+
+def full_name(source: str) -> str:
+    """The source's name, which means the same from any working directory."""
+    if source in REMOTE_NAMES:
+        return source
+    if not source.strip():
+        raise MatformerError("The source is empty. Name a file, a folder or a database.")
+    path = Path(source)
+    path = path if path.exists() else path.expanduser()
+    if source.replace("-", "_").isidentifier() and not path.exists():
+        raise MatformerError(
+            f"Unknown source '{source}': it is no file or folder, "
+            f"nor one of {', '.join(REMOTE_NAMES)}."
+        )
+    return str(path.absolute())
+
+
+def check_source(source: str) -> None:
+    """Refuse a source that is not there, at no cost."""
+    name = full_name(source)
+    if name not in REMOTE_NAMES and not Path(name).exists():
+        list_files(name)
+
+
+def fetch_source(workspace: Workspace, source: str, api_key: str | None = None) -> Snapshot:
+    name = full_name(source)
+    if name in REMOTE_NAMES:
+        return _fetch_remote(workspace, name, api_key)
+    origin = Origin(name=_printable(name), version=_files_version(name))
+    return current_snapshot(workspace, origin, lambda: read_path(source, n_workers=n_cores()))
+
+
+def combine(workspace: Workspace, snapshots: Sequence[Snapshot]) -> Snapshot:
+    """One library from several sources."""
+    if len(snapshots) == 1:
+        return snapshots[0]
+    origin = Origin(
+        name=", ".join(snapshot.origin.name for snapshot in snapshots),
+        version=", ".join(snapshot.origin.version for snapshot in snapshots),
+        parts=[snapshot.origin.name for snapshot in snapshots],
+    )
+    parts = (snapshot.batches(workspace) for snapshot in snapshots)
+    combined = current_snapshot(workspace, origin, lambda: chain.from_iterable(parts))
+    n_repeated = combined.n_repeated_ids + sum(each.n_repeated_ids for each in snapshots)
+    return combined.model_copy(update={"n_repeated_ids": n_repeated})
+
+
+def describe_snapshot(snapshot: Snapshot) -> str:
+    counts = [f"{snapshot.n_crystals:,} crystals", f"{snapshot.n_rejected:,} rejected"]
+    if snapshot.n_skipped_files:
+        counts.append(f"{snapshot.n_skipped_files:,} other files passed over")
+    if snapshot.n_repeated_ids:
+        counts.append(
+            f"{snapshot.n_repeated_ids:,} repeated ids kept apart as id#2, id#3 and so on"
+        )
+    return f"{snapshot.origin.name}: {', '.join(counts)}."
+
+
+def require_crystals(workspace: Workspace, snapshot: Snapshot) -> None:
+    if snapshot.n_crystals:
+        return
+    first = next((r for batch in snapshot.batches(workspace) for r in batch.rejected), None)
+    advice = (
+        f"All {snapshot.n_rejected:,} inputs were rejected, "
+        f"the first ({first.id}) as {first.reason}: {first.message}"
+        if first
+        else "Name structure files, or a table of structures."
+    )
+    raise MatformerError(f"{snapshot.origin.name} holds no usable crystal. {advice}")
+
+
+def _fetch_remote(workspace: Workspace, name: str, api_key: str | None) -> Snapshot:
+    remote = open_remote(name, api_key=api_key)
+    origin = Origin(
+        name=name, version=remote.version(), energy_scale=remote.energy_scale, credit=remote.credit
+    )
+    cache = workspace.downloads / name
+
+    def batches() -> Iterable[Batch]:
+        with ProgressBar(f"Downloading {name}", unit="rows" if name == "mp" else "bytes") as bar:
+            rows = remote.batches(cache, lambda done, total: bar.move_to(done, total or None))
+            first = next(rows, None)  # comes only when the download is complete
+        return rows if first is None else chain([first], rows)
+
+    return current_snapshot(workspace, origin, batches, cache)
+
+
+def current_snapshot(
+    workspace: Workspace,
+    origin: Origin,
+    batches: Callable[[], Iterable[Batch]],
+    cache: Path | None = None,
+) -> Snapshot:
+    record = workspace.sources / f"{file_name(origin.name)}.json"
+    with workspace.in_use(), workspace.lock(f"source-{origin.name}", f"reading {origin.name}"):
+        snapshot = Snapshot.read_if_whole(record)
+        if snapshot and snapshot.origin == origin:
+            if snapshot.is_whole(workspace):
+                log.info("%s is unchanged.", origin.name)
+                return snapshot
+            log.warning("A stored shard of %s is damaged, so it is read again.", origin.name)
+        snapshot = write_snapshot(workspace, origin, batches())
+        snapshot.write(record)
+        if cache:
+            shutil.rmtree(cache, ignore_errors=True)
+        return snapshot
+
+
+def _files_version(source: str) -> str:
+    digest = xxhash.xxh3_64()
+    for path in list_files(source):
+        status = path.stat()
+        digest.update(os.fsencode(f"{path}\0{status.st_size}\0{status.st_mtime_ns}\0"))
+    return digest.hexdigest()
+
+
+def _printable(name: str) -> str:
+    return name.encode(errors="backslashreplace").decode()

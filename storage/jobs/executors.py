@@ -1,0 +1,95 @@
+"""Where shard-level work runs. Each job is a picklable call that uses one core and takes paths."""
+
+import os
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from itertools import islice
+from typing import Protocol, TypeVar
+
+from matformer.errors import MatformerError
+from matformer.numerics.hardware import n_cores
+
+T = TypeVar("T")
+
+# Jobs hold the GIL for about 15% of their time, so more threads than this would queue for it.
+THREADS_PER_PROCESS = 4
+# Under this, threads are done before new processes would have imported torch.
+MIN_CRYSTALS_FOR_PROCESSES = 100_000
+
+
+class WorkerLost(MatformerError):
+    """A worker died. What it had finished is stored, so the stage can be planned again."""
+
+
+class Executor(Protocol):
+    def run(self, jobs: Iterable[Callable[[], T]], n_crystals: int) -> Iterator[T]:
+        """The jobs' results, in any order. `n_crystals` says how much work they hold in all."""
+
+
+class LocalExecutor:
+    """This machine's cores: threads, spread over processes when the work and the cores are many."""
+
+    def __init__(self, n_workers: int | None = None) -> None:
+        self.n_workers = n_workers or n_cores()
+
+    def run(self, jobs: Iterable[Callable[[], T]], n_crystals: int) -> Iterator[T]:
+        if self.n_workers <= THREADS_PER_PROCESS or n_crystals < MIN_CRYSTALS_FOR_PROCESSES:
+            return in_threads(jobs, self.n_workers)
+        return in_processes(jobs, self.n_workers)
+
+
+def in_threads(jobs: Iterable[Callable[[], T]], n_threads: int | None = None) -> Iterator[T]:
+    """Results in the jobs' order."""
+    n_threads = n_threads or n_cores()
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        yield from _in_order(map(pool.submit, jobs), 2 * n_threads)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def in_processes(jobs: Iterable[Callable[[], T]], n_workers: int) -> Iterator[T]:
+    """Results in the jobs' order."""
+    from loky import ProcessPoolExecutor
+
+    n_processes = -(-n_workers // THREADS_PER_PROCESS)
+    n_threads = -(-n_workers // n_processes)
+    waiting = iter(jobs)
+    bundles = iter(lambda: list(islice(waiting, 2 * n_threads)), [])
+    pool = ProcessPoolExecutor(n_processes, initializer=end_with_parent, initargs=(os.getpid(),))
+    try:
+        futures = (pool.submit(_run_bundle, bundle, n_threads) for bundle in bundles)
+        for results in _in_order(futures, 2 * n_processes):
+            yield from results
+    except BrokenExecutor:
+        raise WorkerLost(
+            "A worker process died, perhaps for lack of memory. Run again to resume."
+        ) from None
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _in_order(futures: Iterator[Future[T]], n_ahead: int) -> Iterator[T]:
+    """Submits no further ahead than needed, so that memory does not grow with the work."""
+    pending = deque(islice(futures, n_ahead))
+    while pending:
+        yield pending.popleft().result()
+        pending.extend(islice(futures, 1))
+
+
+def _run_bundle(jobs: list[Callable[[], T]], n_threads: int) -> list[T]:
+    return list(in_threads(jobs, n_threads))
+
+
+def end_with_parent(parent: int) -> None:
+    """A killed parent cannot stop its workers, so each watches for that itself."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

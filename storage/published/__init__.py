@@ -1,0 +1,1 @@
+"""DuckDB as users see it: the tables, publishing them, and queries."""

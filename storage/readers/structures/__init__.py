@@ -1,0 +1,1 @@
+"""One module for each structure format, and the crystallography that they share."""

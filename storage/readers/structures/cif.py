@@ -1,0 +1,245 @@
+"""CIF and magnetic CIF: each block's sites, expanded by symmetry and held to what it states."""
+
+import re
+from collections.abc import Iterable, Iterator
+from functools import lru_cache, partial
+
+import numpy as np
+from ase.data import atomic_masses, covalent_radii
+
+from matformer.crystal.crystals import Crystal
+from matformer.errors import CrystalError, Reason
+from storage.readers.found import Found, unreadable
+from storage.readers.limits import MAX_OPERATIONS
+from storage.readers.structures.cif_sites import Sites, number_in, read_sites, text_at
+from storage.readers.structures.cif_syntax import Block, Items, read_items, split_blocks, value_of
+from storage.readers.structures.space_groups import named_settings
+from storage.readers.structures.stated_formula import Formula, count_units, parse_formula, spell
+from storage.readers.structures.symmetry import Operations, expand, operations_of
+from storage.readers.text import excerpt
+
+_LISTED_TAGS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
+_HALL_TAGS = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
+_SYMBOL_TAGS = (
+    "_space_group_name_h-m_alt",
+    "_symmetry_space_group_name_h-m",
+    "_space_group_name_h-m_full",
+    "_space_group_name_h-m_ref",
+    "_space_group_name_h-m",
+    "_symmetry_space_group_name_h_m",
+)
+_NUMBER_TAGS = ("_space_group_it_number", "_symmetry_int_tables_number")
+_HINT_TAGS = (
+    "_space_group_crystal_system",
+    "_symmetry_cell_setting",
+    "_atom_site_wyckoff_symbol",
+    "_atom_site_wyckoff_label",
+)
+_HINTS_OF_P1 = ("triclinic", "anorthic", "a", "1a")
+_ATOMS = re.compile(r"(?im)^[^#\n_]*(?:loop_\s+)?_atom_site[_.](?:fract|cartn|label|type)")
+_CELL = re.compile(r"(?im)^[ \t]*_(?:cell[_.](?:length|angle)|symmetry[_.]|space_group[_.])")
+_DENSITY_TAG = "_exptl_crystal_density_diffrn"
+_MAX_DENSITY = 25  # g/cm³; a greater one is in another unit
+_LISTED = "the listed operations"
+_GRAMS_PER_CM3 = 1.66054  # of one dalton per Å³
+_IMPOSSIBLE_CONTACT = 0.65  # of the sum of two covalent radii
+
+
+def find_in_cif(chunks: Iterable[str]) -> Iterator[Found]:
+    """A crystal for each block but those that hold a paper's text or a powder pattern."""
+    n_found = 0
+    for block in split_blocks(chunks):
+        text = block.text
+        if ("_pd_" not in text and _CELL.search(text)) or _ATOMS.search(text):
+            n_found += 1
+            place = f"block {excerpt(block.name)}" if block.name else ""
+            yield Found(partial(parse_block, block), place, size=len(text), label=block.name[:200])
+        elif block.ends_in_field:
+            raise unreadable("the file ends inside a ;-delimited text. Is it cut short?")
+    if not n_found:
+        raise unreadable("no cell and no atoms are listed. Is the file cut short?")
+
+
+def parse_block(block: Block) -> Crystal:
+    items = read_items(block)
+    if "_ssg_" in " ".join(items) or number_in(text_at(items, "_cell_modulation_dimension")):
+        raise unreadable("a modulated structure. Give a commensurate supercell.")
+    formula = parse_formula(text_at(items, "_chemical_formula_sum"))
+    last_word = "" if block.text[-1:].isspace() else "".join(block.text[-80:].split()[-1:])
+    sites = read_sites(items, formula, last_word)
+
+    readings: dict[str, Crystal] = {}
+    faults = []
+    settings, is_certain = _settings(items, sites)
+    for name, operations in settings.items():
+        try:
+            readings[name] = _crystal(items, sites, operations, formula, is_certain)
+        except CrystalError as fault:
+            faults.append(fault)
+    if not readings:
+        raise faults[0]
+    return _choose(readings, items) if len(readings) > 1 else next(iter(readings.values()))
+
+
+def _settings(items: Items, sites: Sites) -> tuple[dict[str, Operations], bool]:
+    """The sets of operations that the block may mean, and whether it lists them beyond doubt."""
+    listed = _listed_operations(items)
+    names = [text_at(items, *tags) for tags in (_HALL_TAGS, _SYMBOL_TAGS, _NUMBER_TAGS)]
+    choice = text_at(items, "_space_group_it_coordinate_system_code")
+    named = named_settings(*names, choice)
+    if listed is not None:
+        # Some programs list x,y,z alone, or leave out the centring, and rely on the symbol.
+        fuller = {
+            name: operations
+            for name, operations in named.items()
+            if operations.order > listed.order and operations.fit(sites.lattice)
+        }
+        return {_LISTED: listed} | fuller, not fuller and listed.order > 1
+    if not named:
+        magnetic = (tag for tag in items if tag.startswith("_space_group_magn"))
+        if given := next(filter(None, names), "") or text_at(items, *magnetic):
+            raise unreadable(
+                f"the space group '{excerpt(given)}' is not known. List its operations."
+            )
+        if hint := _hint_of_symmetry(items):
+            raise unreadable(
+                f"'{excerpt(hint)}' implies symmetry, but no space group is given. Add it, or P 1."
+            )
+        return {"P 1": operations_of(["x,y,z"])}, False
+    fitting = {name: each for name, each in named.items() if each.fit(sites.lattice)}
+    return fitting or named, False
+
+
+def _hint_of_symmetry(items: Items) -> str | None:
+    """A crystal system or a Wyckoff position that P 1 does not have."""
+    hints = (value_of(raw) for tag in _HINT_TAGS for raw in items.get(tag, []))
+    return next((hint for hint in hints if hint and hint.lower() not in _HINTS_OF_P1), None)
+
+
+def _listed_operations(items: Items) -> Operations | None:
+    def triplets(tag: str) -> tuple[str, ...]:
+        raws = items.get(tag)
+        if not raws:
+            return ()
+        joined = "\0".join(raws)
+        is_usual = len(joined) < 32 * MAX_OPERATIONS and joined.count("\0") < len(raws)
+        return _unquoted(joined) if is_usual else tuple(filter(None, map(value_of, raws)))
+
+    if magnetic := triplets("_space_group_symop_magn_operation_xyz"):
+        centring = triplets("_space_group_symop_magn_centering_xyz")
+        return operations_of(magnetic, centring or ["x,y,z"])
+    listed = next(filter(None, map(triplets, _LISTED_TAGS)), None)
+    return operations_of(listed) if listed else None
+
+
+@lru_cache(maxsize=512)
+def _unquoted(joined: str) -> tuple[str, ...]:
+    """A program lists a group's operations alike in every file."""
+    return tuple(filter(None, map(value_of, joined.split("\0"))))
+
+
+def _crystal(
+    items: Items, sites: Sites, operations: Operations, formula: Formula | None, is_certain: bool
+) -> Crystal:
+    coords, origins = expand(sites.lattice, sites.numbers, sites.frac_coords, operations)
+    crystal = Crystal(sites.lattice, sites.numbers[origins], coords)
+    units = count_units(crystal.numbers, formula) if formula else None
+    # The right proportions do not show that the cell is full: NaCl without its symmetry has them.
+    if not _has_stated_density(crystal, items):
+        stated_units = number_in(text_at(items, "_cell_formula_units_z"))
+        if formula and units and (stated_units or operations.order == 1):
+            may_be_more = is_certain or operations.order == 1  # Z = 1 is often a mere default
+            _check_units(units, formula, stated_units or 1, may_be_more)
+        if not (formula and stated_units):
+            _check_density(crystal, items)
+    if not is_certain and sites.multiplicities:
+        _check_multiplicities(sites.multiplicities, origins, operations.order)
+    return crystal
+
+
+def _lacks_atoms(finding: str) -> CrystalError:
+    advice = "Check for missing atoms, and list the symmetry operations."
+    return CrystalError(Reason.FORMULA_MISMATCH, f"{finding}. {advice}")
+
+
+def _check_units(units: float, formula: Formula, stated: float, may_be_more: bool) -> None:
+    # pymatgen and others write the whole cell's content as the formula, and Z beside it.
+    if abs(units - 1) < 0.02 and all(amount % stated == 0 for amount in formula.values()):
+        return
+    if units < 0.98 * stated or (units > 1.02 * stated and not may_be_more):
+        raise _lacks_atoms(
+            f"the atoms make {units:.3g} × {spell(formula)}, but the file states {stated:g} ×"
+        )
+
+
+def _check_density(crystal: Crystal, items: Items) -> None:
+    stated = number_in(text_at(items, _DENSITY_TAG))
+    if stated and 1.25 * _density(crystal) < stated < _MAX_DENSITY:
+        raise _lacks_atoms(
+            f"the atoms weigh {_density(crystal):.3g} g/cm³, but the file states {stated:g}"
+        )
+
+
+def _check_multiplicities(numbers: list[float], origins: np.ndarray, order: int) -> None:
+    if set(numbers) == {1}:  # true in P1, and otherwise a stand-in
+        return
+    stated = np.array(numbers)
+    made = np.bincount(origins, minlength=len(stated))
+    values, counts = np.unique(stated, return_counts=True)
+    is_explained = (
+        (stated == made)[made > 0].all()
+        or (stated * made == order).all()  # SHELX writes the order of the site's symmetry here
+        or (order == 1 and (counts % values == 0).all())  # left from before an expansion to P1
+    )
+    if not is_explained:
+        raise _lacks_atoms(
+            f"the symmetry makes {len(origins)} atoms, but multiplicities state {stated.sum():g}"
+        )
+
+
+def _density(crystal: Crystal) -> float:
+    """g/cm³."""
+    mass = atomic_masses[crystal.numbers].sum()
+    return float(_GRAMS_PER_CM3 * mass / np.abs(np.linalg.det(crystal.lattice)))
+
+
+def _has_stated_density(crystal: Crystal, items: Items) -> bool:
+    stated = number_in(text_at(items, _DENSITY_TAG))
+    return bool(stated and abs(_density(crystal) / stated - 1) < 0.05)
+
+
+def _choose(readings: dict[str, Crystal], items: Items) -> Crystal:
+    """The one reading that the evidence leaves. Two different crystals are never a coin toss."""
+    dense = {name: c for name, c in readings.items() if _has_stated_density(c, items)}
+    readings = dense or readings
+    contacts = {name: _contacts(crystal) for name, crystal in readings.items()}
+    possible = [name for name in readings if contacts[name][0] > _IMPOSSIBLE_CONTACT]
+    first, *others = sorted(possible or readings, key=lambda name: len(readings[name].numbers))
+
+    def gives_way(other: str) -> bool:
+        if len(contacts[other]) == len(contacts[first]):
+            is_same = np.allclose(contacts[other], contacts[first], atol=0.005)
+            return is_same or first == _LISTED  # the symbol adds no atom
+        # The wrong origin takes atoms off their special positions: more of them, and too close.
+        is_origin = first.endswith((":1", ":2")) and other[:-1] == first[:-1]
+        return is_origin and contacts[other][0] < 0.9 * min(1, contacts[first][0])
+
+    if rivals := [other for other in others if not gives_way(other)]:
+        raise unreadable(
+            f"the symmetry is ambiguous: {first} and {rivals[0]} give different crystals."
+            " List all the operations, or name one setting."
+        )
+    return readings[first]
+
+
+def _contacts(crystal: Crystal) -> np.ndarray:
+    """Each atom's closest contact over the sum of covalent radii, sorted."""
+    radii = covalent_radii[crystal.numbers]
+    closest = np.full(len(radii), np.inf)
+    # A sample of a large cell's atoms keeps the cost linear.
+    for atom in range(0, len(radii), max(1, len(radii) ** 2 // 4_000_000)):
+        shifts = crystal.frac_coords - crystal.frac_coords[atom]
+        distances = np.linalg.norm((shifts - np.round(shifts)) @ crystal.lattice, axis=1)
+        distances[atom] = np.linalg.norm(crystal.lattice, axis=1).min()
+        closest[atom] = (distances / (radii + radii[atom])).min()
+    return np.sort(closest)

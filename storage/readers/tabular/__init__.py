@@ -1,0 +1,1 @@
+"""Tables of crystals: CSV, workbooks and Parquet."""

@@ -1,0 +1,61 @@
+import csv
+import io
+import signal
+from types import SimpleNamespace
+
+import pytest
+
+from flows.cli import main
+from storage.disk.registry import version_folder
+from storage.disk.workspace import Workspace
+from tests.libraries import GAP, train, write_library
+from tests.storage.remote.stand_ins import read_rows
+
+
+@pytest.fixture(scope="session")
+def rows(shared):
+    """Real crystals with their labels and splits."""
+    return read_rows(shared / "data/jarvis_2021.parquet", 1500, max_atoms=12)
+
+
+@pytest.fixture
+def workspace(tmp_path):
+    """With every character in its path that SQL, a glob or a Hive partition could mistake."""
+    return Workspace(tmp_path / "it's [a] work*space=é")
+
+
+@pytest.fixture
+def library(tmp_path, rows):
+    return write_library(tmp_path / "library.parquet", rows[:60])
+
+
+@pytest.fixture(scope="session")
+def gap_model(tmp_path_factory, rows):
+    """The folder of a quickly trained model of the band gap."""
+    folder = tmp_path_factory.mktemp("gap")
+    workspace = Workspace(folder / "workspace")
+    outcome = train(workspace, write_library(folder / "gaps.parquet", rows[:400]), GAP, epochs=2)
+    return str(version_folder(workspace, outcome.trained))
+
+
+@pytest.fixture
+def command(capsys, monkeypatch, workspace):
+    """Runs `matformer` in this process; for what ends before Prefect starts."""
+    monkeypatch.setenv("MATFORMER_WORKSPACE", str(workspace.root))
+    monkeypatch.setattr(
+        "flows.runtime.session.start_session", lambda: pytest.fail("Prefect was started.")
+    )
+    on_termination = signal.getsignal(signal.SIGTERM)
+    on_interrupt = signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as end:
+            main([*map(str, arguments)])
+        out, err = capsys.readouterr()
+        table = list(csv.DictReader(io.StringIO(out)))
+        return SimpleNamespace(code=end.value.code, out=out, err=err, table=table)
+
+    yield run
+    signal.signal(signal.SIGTERM, on_termination)
+    signal.signal(signal.SIGINT, on_interrupt)

@@ -1,0 +1,264 @@
+"""What a user does: `make serve`, `prefect deployment run`, SQL. All share one real server."""
+
+import csv
+import json
+import signal
+import sys
+import time
+from types import SimpleNamespace
+
+import httpx
+import pytest
+import torch
+
+from tests.libraries import (
+    ENERGY,
+    clean_environment,
+    column,
+    files_under,
+    query,
+    wait_until,
+    write_library,
+)
+from tests.processes import (
+    MATFORMER,
+    PREFECT,
+    descendants,
+    free_port,
+    run,
+    started,
+    wait_for_end_of,
+)
+from tests.storage.remote.stand_ins import API_KEY, MaterialsProjectStandIn, read_rows
+
+QUICK = {"preset": "compact", "epochs": 1, "min_ewt": 0}
+
+
+class Patient(httpx.HTTPTransport):
+    """As Prefect's own client, asks again while the server's database is busy."""
+
+    def handle_request(self, request):
+        while (response := super().handle_request(request)).status_code == 503:
+            response.close()
+            time.sleep(0.2)
+        return response
+
+
+@pytest.fixture(scope="module")
+def mp(shared):
+    """Too few of its crystals have moduli to train on."""
+    rows = read_rows(shared / "data/mp_2018.parquet", 200, max_atoms=10)
+    for row in rows[:8]:
+        row |= {"bulk_modulus": 100.0, "shear_modulus": 40.0}
+    with MaterialsProjectStandIn(rows) as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def service(tmp_path_factory, mp):
+    """A server, a worker in each pool and `prefect deploy --all`. No process may outlast it."""
+    home, port = tmp_path_factory.mktemp("prefect"), free_port()
+    address = f"http://127.0.0.1:{port}/api"
+    environment = clean_environment(
+        PREFECT_HOME=str(home),
+        PREFECT_API_URL=address,
+        PREFECT_SERVER_UI_ENABLED="false",
+        PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED="false",  # or a test could meet Monday 03:00
+        **mp.environment,
+    )
+    serve, log = (sys.executable, "-m", "flows.runtime.serve", "--port", port), home / "serve.log"
+    with (
+        log.open("w") as output,
+        started(*serve, env=environment, stdout=output, stderr=output) as process,
+        httpx.Client(base_url=address, transport=Patient(), trust_env=False, timeout=90) as api,
+    ):
+        wait_until(
+            lambda: "Ready" in log.read_text() or process.poll() is not None, "the server", 600
+        )
+        assert process.poll() is None, log.read_text()
+        yield SimpleNamespace(api=api, environment=environment, process=process, home=home, log=log)
+        others = descendants(process)
+        process.send_signal(signal.SIGINT)
+        wait_for_end_of(others)
+
+
+def submit(service, deployment, **parameters):
+    found = service.api.get(f"/deployments/name/{deployment}").json()
+    created = service.api.post(
+        f"/deployments/{found['id']}/create_flow_run", json={"parameters": parameters}
+    )
+    return created.raise_for_status().json()["id"]
+
+
+def end_of(service, run_id):
+    def final_state():
+        state = service.api.get(f"/flow_runs/{run_id}").json()["state"]
+        return state["type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED") and state
+
+    return wait_until(final_state, "the flow run", 600, pause=1)
+
+
+def summary(service):
+    return service.api.get("/artifacts/screening-summary/latest").json()["data"]
+
+
+def test_the_deployments_have_their_pools_and_schedules(service):
+    found = service.api.post("/deployments/filter").json()
+    assert {d["name"]: (d["work_pool_name"], len(d["schedules"])) for d in found} == {
+        "mp": ("cpu", 1),
+        "jarvis": ("cpu", 1),
+        "discover": ("cpu", 0),
+        "gpu": ("gpu", 0),
+    }
+
+
+def test_screen_discover_generates_and_ranks_on_its_own_hull(service, workspace):
+    asked = {"systems": "Mg-O", "limit": 60, "min_ewt": 0, "workspace": str(workspace.root)}
+    state = end_of(service, submit(service, "screen/discover", **asked))
+    assert state["type"] == "COMPLETED", state["message"]
+    assert query(workspace, "SELECT library, n_candidates FROM runs") == [("generated Mg-O", 60)]
+    assert set(column(workspace, "SELECT chemsys FROM candidates")) == {"Mg-O", "Mg", "O"}
+    assert column(workspace, "SELECT name FROM models") == ["mp-formation-energy-unrelaxed"]
+    assert "MgO" in column(workspace, "SELECT formula FROM latest_rankings WHERE e_above_hull = 0")
+
+
+def test_screen_mp_from_the_server_to_sql_and_again_with_nothing_to_do(service, mp, workspace):
+    parameters = QUICK | {"workspace": str(workspace.root)}
+    mp.fail(500, times=10)  # more than one request's own retries, so the step is retried too
+    mp.throttle(times=2)
+    watch = ("deployment", "run", "screen/mp", "--watch", "--watch-interval", 1)
+    done = run(*PREFECT, *watch, "--params", json.dumps(parameters), env=service.environment)
+    assert done.returncode == 0, service.log.read_text()
+
+    assert query(workspace, "SELECT library, library_version, n_candidates FROM runs") == [
+        ("mp", mp.version, 200)
+    ]
+    assert query(
+        workspace, "SELECT property, count(label) FROM predictions GROUP BY 1 ORDER BY 1"
+    ) == [
+        ("band_gap", 200),
+        ("formation_energy", 200),
+    ]
+    above = column(
+        workspace, "SELECT e_above_hull FROM latest_rankings WHERE known AND band_gap >= 0"
+    )
+    assert len(above) > 150 and above == sorted(above) and "Hull: mp" in summary(service)
+    assert "Trained band-gap-mp" in summary(service) and "Skipped bulk_modulus" in summary(service)
+
+    stores = (workspace.structures, workspace.graphs, workspace.scores, workspace.models)
+    before, n_pages = [files_under(store) for store in stores], len(mp.page_requests)
+    assert end_of(service, submit(service, "screen/mp", **parameters))["type"] == "COMPLETED"
+    assert ([files_under(store) for store in stores], len(mp.page_requests)) == (before, n_pages)
+    assert "Reused formation-energy-mp" in summary(service)
+    assert "New in the top 100\n\nNone." in summary(service)
+
+    kept = [*files_under(workspace.root), *files_under(service.home)]
+    assert not [path for path in kept if API_KEY.encode() in path.read_bytes()]
+
+
+def test_given_models_and_a_library_the_source_is_not_asked_for_a_hull(
+    service, mp, workspace, library
+):
+    n_requests = len(mp.requests)
+    own = {
+        "library": library,
+        "models": "jarvis-formation-energy",
+        "workspace": str(workspace.root),
+    }
+    assert end_of(service, submit(service, "screen/mp", **QUICK | own))["type"] == "COMPLETED"
+    assert len(mp.requests) == n_requests
+    assert column(workspace, "SELECT DISTINCT p_stable FROM rankings") == [None]
+
+
+def test_a_source_on_another_scale_than_the_model_is_screened_with_no_hull(service, workspace):
+    asked = {"models": "jarvis-formation-energy", "workspace": str(workspace.root)}
+    assert end_of(service, submit(service, "screen/mp", **QUICK | asked))["type"] == "COMPLETED"
+    assert column(workspace, "SELECT DISTINCT p_stable FROM rankings") == [None]
+    assert "This run has no hull" in service.log.read_text()
+
+
+def test_training_goes_to_the_gpu_pool(service, workspace, tmp_path, rows):
+    parent = submit(
+        service,
+        "screen/jarvis",
+        source=write_library(tmp_path / "source.parquet", rows[:150]),
+        library=write_library(tmp_path / "library.parquet", rows[150:170]),
+        properties=["formation_energy", "band_gap"],
+        train_deployment="train/gpu",
+        workspace=str(workspace.root),
+        **QUICK,
+    )
+    assert end_of(service, parent)["type"] == "COMPLETED", service.log.read_text()
+    wanted = {"flow_runs": {"parent_flow_run_id": {"any_": [parent]}}}
+    children = service.api.post("/flow_runs/filter", json=wanted).json()
+    assert sorted((child["name"], child["work_pool_name"]) for child in children) == [
+        ("band-gap-source", "gpu"),
+        ("formation-energy-source", "gpu"),
+    ]
+    assert max(c["created"] for c in children) < min(c["end_time"] for c in children)
+    assert service.api.get(f"/flow_runs/{parent}").json()["work_pool_name"] == "cpu"
+    assert column(workspace, "SELECT count(*) FROM predictions") == [40]
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
+def test_a_failed_child_or_a_pool_with_no_worker_fails_the_run(service, workspace, library):
+    def failure(**more):
+        settings = {"source": library, "properties": [ENERGY], "workspace": str(workspace.root)}
+        state = end_of(service, submit(service, "screen/jarvis", **settings | QUICK | more))
+        assert state["type"] == "FAILED"
+        return state["message"]
+
+    assert "finds no GPU" in failure(train_deployment="train/gpu", train_device="cuda")
+    flow_id = service.api.get("/flows/name/train").json()["id"]
+    service.api.post("/work_pools/", json={"name": "empty", "type": "process"}).raise_for_status()
+    deployment = {"name": "nowhere", "flow_id": flow_id, "work_pool_name": "empty"}
+    made = service.api.post("/deployments/", json=deployment).raise_for_status().json()
+    assert "No worker is online in the pool 'empty'" in failure(train_deployment="train/nowhere")
+    service.api.delete(f"/deployments/{made['id']}")
+    assert not workspace.runs.exists()
+    assert "Traceback" not in service.log.read_text()
+
+
+def test_a_cancelled_run_leaves_no_process(service, mp, workspace):
+    standing = set(descendants(service.process))
+    mp.stall()
+    run_id = submit(service, "screen/mp", workspace=str(workspace.root), **QUICK)
+    assert mp.stalled.wait(300)
+    its_own = set(descendants(service.process)) - standing
+    cancel = {"state": {"type": "CANCELLING"}}
+    service.api.post(f"/flow_runs/{run_id}/set_state", json=cancel).raise_for_status()
+    assert end_of(service, run_id)["type"] == "CANCELLED"
+    assert its_own
+    wait_for_end_of(its_own)
+    mp.release()
+
+
+def test_the_commands_train_and_screen_also_on_dask(service, workspace, library):
+    distributed = pytest.importorskip("distributed")
+    environment = service.environment | {"MATFORMER_WORKSPACE": str(workspace.root)}
+    options = ("--target", ENERGY, "--preset", "compact", "--epochs", 1, "--name", "mine")
+    trained = run(*MATFORMER, "train", library, *options, env=environment)
+    assert trained.returncode == 0, trained.stderr
+    [model] = csv.DictReader(trained.stdout.splitlines())
+
+    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=1, protocol="tcp", **local) as cluster:
+        options = ("--model", "mine", "--min-ewt", 0, "--dask-scheduler", cluster.scheduler_address)
+        screened = run(*MATFORMER, "screen", library, "--hull", "self", *options, env=environment)
+        assert screened.returncode == 0, screened.stderr
+        assert cluster.scheduler.n_tasks > 0
+    assert column(workspace, "SELECT DISTINCT model_id FROM predictions") == [model["model_id"]]
+    assert "It is relative" in screened.stderr
+    assert len(list(csv.DictReader(screened.stdout.splitlines()))) == 10
+
+
+def test_a_wrong_stored_key_gets_one_line_that_does_not_show_it(service, mp, workspace):
+    wrong = "w" * 32
+    save = f"from prefect.blocks.system import Secret; Secret(value='{wrong}').save('mp-api-key')"
+    assert run(sys.executable, "-c", save, env=service.environment).returncode == 0
+    environment = {name: v for name, v in service.environment.items() if name != "MP_API_KEY"}
+    failed = run(*MATFORMER, "fetch", "mp", "--workspace", workspace.root, env=environment)
+    assert mp.requests[-1].headers["x-api-key"] == wrong
+    [line] = failed.stderr.splitlines()
+    assert failed.returncode == 1 and "key" in line and wrong not in line
+    assert not workspace.sources.exists()

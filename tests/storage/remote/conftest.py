@@ -1,0 +1,32 @@
+import pytest
+
+from tests.storage.remote.stand_ins import JarvisStandIn, MaterialsProjectStandIn, read_rows
+
+
+@pytest.fixture
+def mp(shared, monkeypatch):
+    """A Materials Project of 50 rows, in pages of 20."""
+    from mp_api.client.core import BaseRester
+
+    def no_s3(*_, **__):
+        pytest.fail("mp-api switched to its download from S3")
+
+    monkeypatch.setattr(BaseRester, "_query_delta_backed", no_s3)
+    monkeypatch.setattr("storage.remote.mp_pages.PAGE_SIZE", 20)
+    yield from _serving(
+        MaterialsProjectStandIn(read_rows(shared / "data/mp_2018.parquet", 50)), monkeypatch
+    )
+
+
+@pytest.fixture
+def jarvis(shared, monkeypatch):
+    yield from _serving(
+        JarvisStandIn(read_rows(shared / "data/jarvis_2021.parquet", 50)), monkeypatch
+    )
+
+
+def _serving(stand_in, monkeypatch):
+    for name, value in stand_in.environment.items():
+        monkeypatch.setenv(name, value)
+    with stand_in:
+        yield stand_in
