@@ -1,9 +1,15 @@
+import re
+from math import comb
+
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
+from matformer.crystal.elements import NUMBERS
 from matformer.errors import MatformerError
-from matformer.generation.systems import parse_systems, system_name
+from matformer.generation.systems import ANY_ELEMENT, parse_systems, system_name
+
+WORDS = ("Li", "O", " Fe ", "*")
 
 
 def names(*patterns, **options):
@@ -48,12 +54,17 @@ def test_a_mistyped_system_is_explained(pattern, told):
         parse_systems([pattern])
 
 
-@given(
-    st.text(max_size=30) | st.lists(st.sampled_from(["Li", "O", "-", "*", " ", "2"])).map("".join)
-)
+@given(st.text(max_size=30) | st.lists(st.sampled_from([*WORDS, "2", "", "li"])).map("-".join))
+@example("Li - O")
+@example("*-O")
 def test_any_text_gives_systems_or_a_message(pattern):
-    try:
+    words = [word.strip() for word in pattern.split("-")]
+    named = {NUMBERS[word] for word in words if word in NUMBERS}
+    n_free = words.count("*")
+    if len(named) + n_free == len(words) and n_free <= 3:
         systems = parse_systems([pattern])
-    except MatformerError:
-        return
-    assert all(len(set(system)) == len(system) > 0 for system in systems)
+        assert len(set(systems)) == comb(len(set(ANY_ELEMENT) - named), n_free)
+        assert all(named <= set(system) and len(set(system)) == len(words) for system in systems)
+    else:
+        with pytest.raises(MatformerError, match=re.escape(f"'{pattern}'")):
+            parse_systems([pattern])

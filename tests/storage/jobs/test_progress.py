@@ -1,5 +1,7 @@
 import logging
+import re
 import sys
+import time
 
 from storage.jobs import progress
 from storage.jobs.progress import ProgressBar
@@ -19,5 +21,9 @@ def test_a_terminal_gets_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr(progress, "SECONDS_BEFORE_BAR", 0)
     with ProgressBar("Scoring", 10) as bar:
-        bar.advance(5)
-    assert "Scoring:   0%|" in capsys.readouterr().err
+        time.sleep(0.15)  # a bar is drawn ten times a second at most
+        bar.advance(4)
+        assert re.search(r"Scoring:  40%.* 4/10", capsys.readouterr().err)
+        time.sleep(0.15)
+        bar.move_to(18, 20, "epoch 3")
+        assert re.search(r"Scoring:  90%.* 18/20.*epoch 3", capsys.readouterr().err)

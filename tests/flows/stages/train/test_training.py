@@ -1,4 +1,6 @@
 import logging
+import re
+import shutil
 
 import numpy as np
 import pytest
@@ -129,10 +131,18 @@ def test_crystals_that_the_old_model_was_trained_on_are_no_evidence(workspace, t
         ]
         return write_library(tmp_path / "source.parquet", table)
 
-    train(workspace, source_with(range(20)), name="energy")
-    outcome = train(workspace, source_with(range(20, 60)), name="energy")
-    n_evidence = int(outcome.message.partition(" test crystals new")[0].rpartition(" ")[2])
-    assert n_evidence < 20  # only those that it held out for validation
+    def outcome_for(test):
+        return train(workspace, source_with(test), name="energy")
+
+    first = outcome_for(range(20))
+    # The old model learned these 40, but for a few that it held out for validation.
+    seen = outcome_for(range(20, 60))
+    assert 0 < int(re.search(r"on (\d+) test crystals new to both", seen.message)[1]) < 20
+    # Of these 60, it has held out the first 20 as well.
+    shutil.rmtree(workspace.root)
+    assert outcome_for(range(20)).trained == first.trained
+    mixed = outcome_for(range(60))
+    assert 20 <= int(re.search(r"on (\d+) test crystals new to both", mixed.message)[1]) < 40
 
 
 def test_the_rule_needs_both_the_mae_and_the_ewt():
