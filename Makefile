@@ -18,7 +18,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 serve: $(READY)  ## A local Prefect server with workers and the deployments
-	@$(BIN)/python -m flows.runtime.serve
+	@$(BIN)/matformer serve
 
 bench: $(READY)  ## Speed beside the baseline
 	@$(BIN)/python -m benchmarks.speed --data $(DATA)

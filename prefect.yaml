@@ -1,4 +1,4 @@
-# `prefect deploy --all`, once the pools exist. See docs/deployments.md.
+# `matformer deploy` and `matformer serve` read this too. See docs/deployments.md.
 name: matformer
 
 definitions:

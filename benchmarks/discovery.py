@@ -18,7 +18,7 @@ import typer
 
 from flows.stages.export import INDEX_NAME, export_run
 from flows.stages.generating import GenerationOrder, write_library
-from flows.stages.screening import Criteria, screen_libraries
+from flows.stages.released import Criteria, screen_libraries
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.formulas import composition_columns
 from matformer.graph.oracle import to_structure

@@ -13,7 +13,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.libraries import as_table
-from flows.stages.screening import Criteria, screen_libraries
+from flows.stages.released import Criteria, screen_libraries
 from matformer.crystal.crystals import Crystals
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import Graphs

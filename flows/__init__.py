@@ -1,6 +1,12 @@
-"""Prefect flows, the command line and the report."""
+"""The pipeline, and the ways to run it: Prefect flows, the command and the Python API."""
 
 import os
+
+from matformer.moved import old_attributes
+from matformer.siblings import folders_of
+
+__path__ = folders_of(__name__)
+__getattr__ = old_attributes(__name__)
 
 # Prefect reads these when it is imported, and passes them on to the servers that it starts.
 os.environ.setdefault("DO_NOT_TRACK", "1")

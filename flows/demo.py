@@ -16,7 +16,7 @@ QUERY = (
 def demo() -> None:
     library = str(Workspace().root / "demo.parquet")
     _run("generate", SYSTEM, "--subsystems", "--output", library)
-    _run("screen", library, "--model", UNRELAXED_MODEL, "--hull", "self")
+    _run("screen", library, "--model", UNRELAXED_MODEL, "--hull", "self", "--prefect")
     tell(f'Try: .venv/bin/matformer sql "{QUERY}"')
 
 

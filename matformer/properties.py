@@ -46,6 +46,7 @@ class Property(BaseModel):
         )
 
 
+MP_GGA = "mp-gga"  # the energy scale of GGA and GGA+U with the MP2020 corrections
 BOOLEANS = ("false", "true")
 UNRELAXED_ENERGY_THRESHOLD = 0.05  # eV/atom
 

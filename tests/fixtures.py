@@ -40,8 +40,10 @@ def gap_model(tmp_path_factory, rows):
 
 @pytest.fixture
 def command(capsys, monkeypatch, workspace):
-    """Runs `matformer` in this process; for what ends before Prefect starts."""
+    """Runs `matformer` in this process; with no Prefect server."""
     monkeypatch.setenv("MATFORMER_WORKSPACE", str(workspace.root))
+    monkeypatch.setenv("PREFECT_HOME", str(workspace.root.with_name("no-prefect")))
+    monkeypatch.delenv("PREFECT_API_URL", raising=False)
     monkeypatch.setattr(
         "flows.runtime.session.start_session", lambda: pytest.fail("Prefect was started.")
     )

@@ -2,14 +2,17 @@
 
 import os
 import time
+from contextlib import nullcontext
 
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flows.stages.screening import Criteria, screen_libraries
-from flows.stages.train.job import Training, TrainingOrder
-from storage.intake.sources import fetch_source
+from flows.stages.requests import ScreenRequest, TrainRequest
+from flows.stages.screening import run_screening
+from flows.stages.steps import Steps
+from flows.stages.training import run_training
+from matformer.trained.catalogue import DEFAULT_MODEL
 from storage.jobs.executors import LocalExecutor
 
 STRUCTURE = ("id", "lattice", "numbers", "frac_coords")
@@ -28,15 +31,18 @@ def scaled(row, factor, **changes):
     return row | {"lattice": [factor * value for value in row["lattice"]]} | changes
 
 
-def screen(workspace, *libraries, models=(), executor=None, **criteria):
+def screen(workspace, *libraries, models=(), executor=None, **options):
     """Keeps every candidate in the domain unless told otherwise, however good the model is."""
-    criteria = Criteria(**{"min_ewt": 0} | criteria)
-    return screen_libraries(workspace, libraries, models, criteria, executor)
+    usual = {"models": list(models) or DEFAULT_MODEL, "min_ewt": 0, "hull": []}
+    request = ScreenRequest(library=list(libraries), workspace=workspace.root, **usual | options)
+    steps = Steps(executor=lambda *_: nullcontext(executor or LocalExecutor()))
+    return run_screening(request, steps).run
 
 
-def train(workspace, source, target=ENERGY, **order):
-    order = TrainingOrder(**{"target": target, "preset": "compact", "epochs": 1} | order)
-    return Training(workspace, fetch_source(workspace, source), order).run(LocalExecutor())
+def train(workspace, source, target=ENERGY, **options):
+    options = {"preset": "compact", "epochs": 1} | options
+    request = TrainRequest(source, target, workspace=workspace.root, **options)
+    return run_training(request, Steps()).outcome
 
 
 def query(workspace, sql):

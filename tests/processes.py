@@ -13,7 +13,7 @@ import psutil
 from tests.libraries import clean_environment, wait_until
 
 ROOT = Path(__file__).resolve().parents[1]
-MATFORMER = (sys.executable, "-c", "from flows.cli import main; main()")
+MATFORMER = (sys.executable, "-m", "matformer")
 PREFECT = (sys.executable, "-m", "prefect")
 
 
@@ -30,12 +30,12 @@ def run(*command, env=None, cwd=ROOT, **options):
 
 
 @contextmanager
-def started(*command, env=None, **options):
+def started(*command, env=None, cwd=ROOT, **options):
     """A process in a group of its own, as a shell starts one."""
     with subprocess.Popen(
         [*map(str, command)],
         env=env or clean_environment(),
-        cwd=ROOT,
+        cwd=cwd,
         text=True,
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # ignored under `pytest &`

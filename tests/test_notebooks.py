@@ -1,5 +1,6 @@
 """Each notebook runs from top to bottom, and then what its text claims is checked in its kernel."""
 
+import re
 from pathlib import Path
 
 import nbformat
@@ -35,6 +36,8 @@ def environment(tmp_path_factory):
 def test_a_notebook_runs_and_shows_what_it_says(path, environment, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells), "Clear its outputs."
+    code = "\n".join(cell.source for cell in notebook.cells if cell.cell_type == "code")
+    assert not re.search(r"(from|import) (matformer\.|flows|storage)", code), "Use public names."
     notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
     NotebookClient(notebook, timeout=600).execute(cwd=str(tmp_path), env=environment)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

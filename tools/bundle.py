@@ -14,6 +14,7 @@ from matformer.learning.request import TrainingRequest
 from matformer.properties import property_of
 from matformer.trained.card import TrainingSource
 from matformer.trained.catalogue import BUNDLED, UNRELAXED_MODEL, find_model
+from matformer.trust.hypothetical import tuning_for
 from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
 from tools.runs import labelled_shards, train_with_progress
 
@@ -70,6 +71,7 @@ def bundle(
         source=SOURCES[plan.file].model_copy(update={"data_hash": data_hash}),
         graph=graph,
         epochs=plan.epochs,
+        tuning=tuning_for(SOURCES[plan.file].name),
         init=find_model(plan.init) if plan.init else None,
     )
     trained = work / name / "model"

@@ -3,11 +3,14 @@
 import os
 import signal
 import sys
+from importlib.metadata import version
+from typing import Annotated
 
 import typer
 
 from flows.cli import (
     calibrate,
+    deployments,
     evaluate,
     export,
     fetch,
@@ -45,8 +48,26 @@ for command in (
     models.models,
     publish.publish,
     prune.prune,
+    deployments.serve,
+    deployments.deploy,
 ):
     app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"matformer {version('matformer')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    _: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

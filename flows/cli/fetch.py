@@ -1,15 +1,21 @@
-from flows.cli.options import Source, WorkspaceOption
+from flows.cli.options import PrefectOption, Source, WorkspaceOption
+from flows.messages import tell
 
 
-def fetch(source: Source, workspace: WorkspaceOption = None) -> None:
+def fetch(
+    source: Source, workspace: WorkspaceOption = None, prefect: PrefectOption = False
+) -> None:
     """Bring a source's structures into the workspace."""
-    from flows.runtime.session import start_session
+    from flows.runtime import session
     from storage.disk.workspace import Workspace
-    from storage.intake.sources import check_source
+    from storage.intake.sources import check_source, describe_snapshot, fetch_source
 
-    root = Workspace(workspace).root
+    folder = Workspace(workspace)
     check_source(source)
-    start_session()
-    from flows.fetch import fetch as fetch_flow
+    if prefect or session.is_needed([source]):
+        session.start_session()
+        from flows.fetch import fetch as fetch_flow
 
-    fetch_flow(source, str(root))
+        fetch_flow(source, str(folder.root))
+    else:
+        tell(describe_snapshot(fetch_source(folder, source)))

@@ -1,39 +1,42 @@
-"""The options that several commands share."""
+"""The options that several commands share. Their meanings are those of the requests."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from flows.stages.requests import ScreenRequest, TrainRequest
 from matformer.numerics.hardware import Device, Precision
 
-SOURCE_HELP = "mp, mp-2018, jarvis, jarvis-2021 or another database; or a file, folder or glob."
+SOURCE_HELP = "mp, mp-gga, mp-2018, jarvis or another database; or a file, folder or glob."
 MODEL_HELP = "A name or id in the workspace, a bundled name, or a folder."
 
+
+def screen_option(name: str, metavar: str | None = None, *flags: str, **more: Any) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=ScreenRequest.meaning(name), **more)
+
+
+def train_option(name: str, metavar: str | None = None, *flags: str, **more: Any) -> Any:
+    return typer.Option(*flags, metavar=metavar, help=TrainRequest.meaning(name), **more)
+
+
+def given(**options: Any) -> dict[str, Any]:
+    """The options that have a value. The request has the defaults of the others."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
 Source = Annotated[str, typer.Argument(metavar="SOURCE", help=SOURCE_HELP)]
-WorkspaceOption = Annotated[
-    Path | None,
+WorkspaceOption = Annotated[Path | None, screen_option("workspace", "DIR", "--workspace")]
+DeviceOption = Annotated[Device, screen_option("device")]
+PrecisionOption = Annotated[Precision, screen_option("precision")]
+ThresholdOption = Annotated[float | None, screen_option("ewt_threshold", "X")]
+HullOption = Annotated[list[str] | None, screen_option("hull", "SOURCE")]
+HullColumnOption = Annotated[str | None, screen_option("hull_column", "COLUMN")]
+SplitColumnOption = Annotated[str | None, train_option("split_column", "COLUMN")]
+SchedulerOption = Annotated[str | None, screen_option("dask_scheduler", "ADDRESS")]
+PrefectOption = Annotated[
+    bool,
     typer.Option(
-        "--workspace", metavar="DIR", help="By default MATFORMER_WORKSPACE, else ./workspace."
+        "--prefect", help="With no PREFECT_API_URL, record the run on Prefect's embedded server."
     ),
-]
-DeviceOption = Annotated[
-    Device, typer.Option(help="auto takes a GPU if there is one; cuda fails without one.")
-]
-PrecisionOption = Annotated[
-    Precision, typer.Option(help="fast uses 16-bit products where they are faster.")
-]
-ThresholdOption = Annotated[
-    float | None,
-    typer.Option(metavar="X", help="The error that p_within refers to; by default the model's."),
-]
-SplitColumnOption = Annotated[
-    str | None,
-    typer.Option(
-        metavar="COLUMN",
-        help="Marks rows as train, val or test; by default the source's own, else a hash.",
-    ),
-]
-SchedulerOption = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler's cluster.")
 ]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from flows.cli.digits import in_float32_digits
 from flows.cli.options import (
     MODEL_HELP,
     DeviceOption,
@@ -62,7 +63,8 @@ def predict(
         raise MatformerError("Nothing could be scored. Give files of ordered, periodic crystals.")
     if not card.calibration.is_reliable:
         tell(f"Warning: {card.calibration.caution(card.name)}")
-    print_rows(first.columns, (row for each in chain([first], frames) for row in each.iter_rows()))
+    rows = (row for each in chain([first], frames) for row in each.iter_rows())
+    print_rows(first.columns, in_float32_digits(rows))
 
 
 def _read(paths: list[str]) -> Iterator[pa.Table]:

@@ -2,16 +2,23 @@ from typing import Annotated
 
 import typer
 
+from flows.cli.digits import in_float32_digits
 from flows.cli.options import (
     MODEL_HELP,
     SOURCE_HELP,
     DeviceOption,
+    HullColumnOption,
+    HullOption,
     PrecisionOption,
+    PrefectOption,
     SchedulerOption,
     ThresholdOption,
     WorkspaceOption,
+    given,
+    screen_option,
 )
-from flows.cli.output import print_frame
+from flows.cli.output import print_rows
+from flows.stages.requests import ScreenRequest
 
 N_SHOWN = 10
 
@@ -23,59 +30,32 @@ def screen(
         typer.Option("--model", metavar="MODEL", help=f"{MODEL_HELP} Filters apply to the first."),
     ] = None,
     ewt_threshold: ThresholdOption = None,
-    min_ewt: Annotated[
-        float | None,
-        typer.Option(metavar="P", help="Keep candidates with p_within of at least this; 0.5."),
-    ] = None,
-    where: Annotated[
-        str | None, typer.Option(metavar="SQL", help='Such as "band_gap between 1 and 2".')
-    ] = None,
-    order_by: Annotated[
-        str | None,
-        typer.Option(metavar="SQL", help="By default p_stable with a hull, else the first value."),
-    ] = None,
-    hull: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="SOURCE",
-            help="Judge stability against these formation energies; self uses the library's own "
-            "predictions. May be repeated.",
-        ),
-    ] = None,
-    hull_column: Annotated[
-        str | None,
-        typer.Option(metavar="COLUMN", help="The hull's energies, if they have no usual name."),
-    ] = None,
-    precision: PrecisionOption = "exact",
-    device: DeviceOption = "auto",
+    min_ewt: Annotated[float | None, screen_option("min_ewt", "P")] = ScreenRequest.min_ewt,
+    where: Annotated[str | None, screen_option("where", "SQL")] = None,
+    order_by: Annotated[str | None, screen_option("order_by", "SQL")] = None,
+    hull: HullOption = None,
+    hull_column: HullColumnOption = None,
+    precision: PrecisionOption = ScreenRequest.precision,
+    device: DeviceOption = ScreenRequest.device,
     dask_scheduler: SchedulerOption = None,
     workspace: WorkspaceOption = None,
+    prefect: PrefectOption = False,
 ) -> None:
-    """Score and rank libraries, and publish the result to DuckDB."""
-    from flows.runtime.session import start_session
+    """Score and rank libraries, and publish the result to DuckDB.
+
+    --model and --hull may be repeated.
+    """
+    from flows.runtime import session
+    from flows.runtime.plain import PLAIN_STEPS
     from flows.stages.rank.summary import top_of
-    from flows.stages.screening import DEFAULT_MIN_EWT, Criteria, choose_models
-    from matformer.numerics.hardware import choose_device
+    from flows.stages.screening import check_screening, run_screening
     from matformer.trained.catalogue import DEFAULT_MODEL
     from storage.disk.workspace import Workspace
-    from storage.intake.sources import check_source
 
     folder = Workspace(workspace)
-    models = model or [DEFAULT_MODEL]
-    min_ewt = DEFAULT_MIN_EWT if min_ewt is None else min_ewt
-    criteria = Criteria(ewt_threshold, min_ewt, where, order_by, precision, hull or [], hull_column)
-    criteria.check()
-    criteria.check_hull(choose_models(folder, models)[0])
-    for library in libraries:
-        check_source(library)
-    if device == "cuda" and not dask_scheduler:
-        choose_device(device)
-    start_session()
-    from flows.screen import screen as screen_flow
-
-    run = screen_flow(
+    options = given(
         library=libraries,
-        models=models,
+        models=model or [DEFAULT_MODEL],
         ewt_threshold=ewt_threshold,
         min_ewt=min_ewt,
         where=where,
@@ -87,4 +67,14 @@ def screen(
         dask_scheduler=dask_scheduler,
         workspace=str(folder.root),
     )
-    print_frame(top_of(folder, run, N_SHOWN))
+    request = ScreenRequest(**options)
+    if prefect or session.is_needed([*libraries, *request.hulls]):
+        check_screening(request, PLAIN_STEPS)
+        session.start_session()
+        from flows.screen import screen as screen_flow
+
+        run = screen_flow(**options)
+    else:
+        run = run_screening(request, PLAIN_STEPS).run
+    top = top_of(folder, run, N_SHOWN)
+    print_rows(top.columns, in_float32_digits(top.iter_rows()))

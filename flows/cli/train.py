@@ -1,60 +1,49 @@
-from typing import Annotated, Literal
-
-import typer
+from typing import Annotated
 
 from flows.cli.options import (
     DeviceOption,
+    PrefectOption,
     SchedulerOption,
     Source,
     SplitColumnOption,
     WorkspaceOption,
+    given,
+    train_option,
 )
 from flows.cli.output import print_rows
+from flows.stages.requests import TrainRequest
+from matformer.choices import GraphKind, PresetName, Task
 
 
 def train(
     source: Source,
-    target: Annotated[str, typer.Option(metavar="COLUMN", help="The labels, or a property.")],
-    name: Annotated[
-        str | None, typer.Option(help="By default the property's and the source's: band-gap-mp.")
-    ] = None,
-    preset: Annotated[
-        Literal["default", "compact", "paper"], typer.Option(help="The network and its recipe.")
-    ] = "default",
-    epochs: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="By default, as the preset says.")
-    ] = None,
+    target: Annotated[str, train_option("target", "COLUMN")],
+    name: Annotated[str | None, train_option("name")] = None,
+    preset: Annotated[PresetName, train_option("preset")] = TrainRequest.preset,
+    epochs: Annotated[int | None, train_option("epochs", "N", min=1)] = None,
     split_column: SplitColumnOption = None,
-    init: Annotated[str | None, typer.Option(metavar="MODEL", help="Fine-tune this model.")] = None,
-    task: Annotated[
-        Literal["auto", "regression", "classification"],
-        typer.Option(help="auto takes booleans, 0 and 1, or words for classes."),
-    ] = "auto",
-    unrelaxed: Annotated[
-        bool, typer.Option("--unrelaxed", help="Make a model for cells that are not yet relaxed.")
-    ] = False,
-    graph: Annotated[
-        Literal["radius", "t-fully"], typer.Option(help="t-fully needs --preset paper.")
-    ] = "radius",
-    pattern: Annotated[bool, typer.Option(help="The self-edges that fix the cell's shape.")] = True,
-    device: DeviceOption = "auto",
-    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Of weights and batches.")] = 0,
-    energy_scale: Annotated[
-        str | None, typer.Option(help="Names the method behind a file's energies, for the card.")
-    ] = None,
+    init: Annotated[str | None, train_option("init", "MODEL")] = None,
+    task: Annotated[Task, train_option("task")] = TrainRequest.task,
+    unrelaxed: Annotated[bool, train_option("unrelaxed", None, "--unrelaxed")] = False,
+    graph: Annotated[GraphKind, train_option("graph")] = TrainRequest.graph,
+    pattern: Annotated[bool, train_option("pattern")] = TrainRequest.pattern,
+    device: DeviceOption = TrainRequest.device,
+    seed: Annotated[int, train_option("seed", "N", min=0)] = TrainRequest.seed,
+    energy_scale: Annotated[str | None, train_option("energy_scale")] = None,
     dask_scheduler: SchedulerOption = None,
     workspace: WorkspaceOption = None,
+    prefect: PrefectOption = False,
 ) -> None:
     """Train a model, and put it in service if it is no worse."""
-    from flows.runtime.session import start_session
-    from flows.stages.train.job import TrainingOrder
-    from matformer.numerics.hardware import choose_device
-    from storage.disk.registry import resolve_model, version_folder
+    from flows.runtime import session
+    from flows.runtime.plain import PLAIN_STEPS
+    from flows.stages.training import check_training, run_training
+    from storage.disk.registry import version_folder
     from storage.disk.workspace import Workspace
-    from storage.intake.sources import check_source
 
     folder = Workspace(workspace)
-    order = TrainingOrder(
+    options = given(
+        source=source,
         target=target,
         name=name,
         preset=preset,
@@ -68,18 +57,18 @@ def train(
         unrelaxed=unrelaxed,
         graph=graph,
         pattern=pattern,
+        dask_scheduler=dask_scheduler,
+        workspace=str(folder.root),
     )
-    order.check()
-    check_source(source)
-    if init:
-        resolve_model(folder, init)
-    choose_device(device)
-    start_session()
-    from flows.train import train as train_flow
+    request = TrainRequest(**options)
+    if prefect or session.is_needed([source]):
+        check_training(request, PLAIN_STEPS)
+        session.start_session()
+        from flows.train import train as train_flow
 
-    outcome = train_flow(
-        source, **order.model_dump(), workspace=str(folder.root), dask_scheduler=dask_scheduler
-    )
+        outcome = train_flow(**options)
+    else:
+        outcome = run_training(request, PLAIN_STEPS).outcome
     assert outcome.trained
     row = [outcome.name, outcome.trained, outcome.status, version_folder(folder, outcome.trained)]
     print_rows(["name", "model_id", "status", "folder"], [row])

@@ -1,10 +1,12 @@
-"""`make serve`: a local Prefect server, a worker in each pool, and the deployments."""
+"""`matformer serve`: a local Prefect server, a worker in each pool, and the deployments."""
 
 import os
+import shlex
 import signal
 import socket
 import subprocess
 import sys
+import sysconfig
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -15,6 +17,7 @@ import httpx
 import typer
 
 from flows.messages import tell
+from flows.runtime.deploy import PREFECT, deploy_all
 from matformer.errors import MatformerError
 
 HOST = "127.0.0.1"
@@ -22,13 +25,10 @@ POOLS = ("cpu", "gpu")
 SECONDS_TO_START = 300
 SECONDS_TO_STOP = 15
 
-_PREFECT = (sys.executable, "-m", "prefect")
-
 
 def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
-    """Serve the deployments in ./prefect.yaml until Ctrl-C."""
-    if not Path("prefect.yaml").exists():
-        raise MatformerError("There is no prefect.yaml here. Run this from the checkout.")
+    """Serve the deployments until Ctrl-C. Their runs work in the current folder."""
+    signal.signal(signal.SIGHUP, lambda number, _: sys.exit(128 + number))
     with socket.socket() as probe:
         if probe.connect_ex((HOST, port)) == 0:
             raise MatformerError(f"Port {port} is in use. Stop what is there, or give --port.")
@@ -39,27 +39,28 @@ def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
         start = ("server", "start", "--host", HOST, "--port", str(port))
         processes = [stack.enter_context(_running(*start))]
         _wait_for(f"{api}/health", processes)
-        for pool in POOLS:  # a worker makes its pool
+        deploy_all()
+        for pool in POOLS:
             start_worker = ("worker", "start", "--pool", pool, "--type", "process")
             one_a_gpu = ("--limit", "1") if pool == "gpu" else ()
             processes.append(stack.enter_context(_running(*start_worker, *one_a_gpu)))
-        for pool in POOLS:
-            _wait_for(f"{api}/work_pools/{pool}", processes)
-        if subprocess.run([*_PREFECT, "deploy", "--all", "--no-prompt"], check=False).returncode:
-            raise MatformerError("`prefect deploy --all` failed. Its message is above.")
         tell(f"Ready, with the dashboard at http://{HOST}:{port}. In another terminal:")
         tell(f"  export PREFECT_API_URL={api}")
-        tell("  .venv/bin/prefect deployment run screen/mp --watch")
+        tell(f"  {shlex.quote(_prefect_command())} deployment run screen/mp --watch")
         while True:
             _require_alive(processes)
             time.sleep(1)
+
+
+def _prefect_command() -> str:
+    return str(Path(sysconfig.get_path("scripts")) / "prefect")
 
 
 @contextmanager
 def _running(*arguments: str) -> Iterator[subprocess.Popen[bytes]]:
     """In a group of its own: Ctrl-C then stops the workers, with their runs, before the server."""
     process = subprocess.Popen(
-        [*_PREFECT, *arguments], stdin=subprocess.DEVNULL, start_new_session=True
+        [*PREFECT, *arguments], stdin=subprocess.DEVNULL, start_new_session=True
     )
     try:
         yield process
@@ -90,8 +91,7 @@ def _require_alive(processes: list[subprocess.Popen[bytes]]) -> None:
 
 
 if __name__ == "__main__":
-    for ending in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(ending, lambda number, _: sys.exit(128 + number))
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         typer.run(serve)
     except MatformerError as error:

@@ -1,13 +1,16 @@
-"""Running flows from a command: quietly, and on Prefect's embedded server if no other is set."""
+"""Whether a command needs Prefect, and if so running its flow quietly on a server."""
 
 from __future__ import annotations
 
 import atexit
 import os
+import re
 import signal
 import subprocess
 import threading
+from collections.abc import Collection
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from matformer.errors import MatformerError
@@ -18,6 +21,7 @@ if TYPE_CHECKING:
 
 _FAILED_TO_START = 3  # the server's exit code, on which Prefect tries other ports without end
 _N_TRIES = 2
+_NAMES_A_URL = re.compile(rb"(?i)url[\"']?\s*=")
 _SETTINGS = {
     "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "CRITICAL",  # the command tells its own story
     "PREFECT_SERVER_LOGGING_LEVEL": "CRITICAL",
@@ -26,10 +30,40 @@ _SETTINGS = {
 }
 
 
-def start_session() -> None:
-    """Call this before anything imports Prefect, which reads its settings once."""
+def has_server() -> bool:
+    """Prefect takes seconds to import, so it is asked only if one of its files may name a URL."""
+    if os.environ.get("PREFECT_API_URL"):
+        return True
+    profiles = os.environ.get("PREFECT_PROFILES_PATH") or _home() / "profiles.toml"
+    files = (
+        Path(name).expanduser() for name in (profiles, ".env", "prefect.toml", "pyproject.toml")
+    )
+    if not any(path.is_file() and _NAMES_A_URL.search(path.read_bytes()) for path in files):
+        return False
+    _be_quiet()
+    from prefect.settings import get_current_settings
+
+    return bool(get_current_settings().api.url)
+
+
+def is_needed(sources: Collection[str]) -> bool:
+    """A server is set, or the embedded one may hold the only key to the Materials Project."""
+    lacks_key = "mp" in sources and not os.environ.get("MP_API_KEY")
+    return has_server() or (lacks_key and (_home() / "prefect.db").exists())
+
+
+def _home() -> Path:
+    return Path(os.environ.get("PREFECT_HOME") or "~/.prefect").expanduser()
+
+
+def _be_quiet() -> None:
     for name, value in _SETTINGS.items():
         os.environ.setdefault(name, value)
+
+
+def start_session() -> None:
+    """Call this before anything imports Prefect, which reads its settings once."""
+    _be_quiet()
     from prefect.settings import get_current_settings
 
     settings = get_current_settings()
@@ -53,7 +87,7 @@ def _require_server(url: str) -> None:
     if not answers:
         raise MatformerError(
             f"No Prefect server answers at {url.rpartition('@')[2]}. Start it, or unset "
-            "PREFECT_API_URL to use an embedded one."
+            "PREFECT_API_URL to run without one."
         )
 
 

@@ -2,11 +2,15 @@
 
 import csv
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from flows.stages.options import require_positive
+from matformer.crystal.crystals import Crystal, structure_of
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from storage.disk.engine import connect, each_row
@@ -56,12 +60,8 @@ def export_run(
             f"Run {run.run_id} ranked no crystal. Screen again with a larger --ewt-threshold, "
             "a lower --min-ewt or a wider --where."
         )
-    if not run.has_files(workspace, "rankings", "candidates"):
-        raise MatformerError(f"Run {run.run_id} cannot be exported. Screen again.")
-    with write_whole(folder) as partial, connect(None) as connection:
+    with write_whole(folder) as partial, _tables_of(workspace, run) as connection:
         partial.mkdir()
-        for table in ("rankings", "candidates"):
-            connection.execute(f"CREATE VIEW {table} AS {run_rows(workspace, run, table)}")
         exported = _choose(connection, min(n_top, run.n_ranked), per_formula, per_system)
         with (partial / INDEX_NAME).open("w", newline="", encoding="utf-8") as index:
             writer = csv.writer(index, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
@@ -73,6 +73,30 @@ def export_run(
                     writer.writerow(map(_as_cell, ["file", *row]))
                 writer.writerow(map(_as_cell, [name, *row.values()]))
     return exported
+
+
+def ranked_structures(workspace: Workspace, run: Run, n_top: int) -> list[Any]:
+    """The best crystals as pymatgen structures, with their rows of the ranking as `properties`."""
+    require_positive(top=n_top)
+    structures = []
+    with _tables_of(workspace, run) as connection:
+        _choose(connection, min(n_top, run.n_ranked), None, None)
+        for row in each_row(connection, _CHOSEN_ROWS):
+            lattice, numbers, coords = (np.array(row.pop(key)) for key in _STRUCTURE)
+            structure = structure_of(Crystal(lattice.reshape(3, 3), numbers, coords.reshape(-1, 3)))
+            structure.properties.update(row)
+            structures.append(structure)
+    return structures
+
+
+@contextmanager
+def _tables_of(workspace: Workspace, run: Run) -> Iterator["Connection"]:
+    if not run.has_files(workspace, "rankings", "candidates"):
+        raise MatformerError(f"Run {run.run_id} cannot be exported. Screen again.")
+    with connect(None) as connection:
+        for table in ("rankings", "candidates"):
+            connection.execute(f"CREATE VIEW {table} AS {run_rows(workspace, run, table)}")
+        yield connection
 
 
 def _choose(

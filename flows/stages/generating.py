@@ -2,13 +2,17 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
+from flows.stages.options import require_positive
+from matformer.choices import DEFAULT_MAX_ATOMS
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
 from matformer.errors import MatformerError
 from matformer.files import write_whole
@@ -20,14 +24,13 @@ from storage.disk.batch import Batch
 from storage.disk.shards import read_columns
 from storage.disk.snapshots import Origin, Snapshot
 from storage.disk.workspace import Workspace
-from storage.intake.sources import check_source, current_snapshot, require_crystals
+from storage.intake.sources import check_source, current_snapshot, fetch_source, require_crystals
 from storage.jobs.executors import in_threads
 from storage.jobs.progress import ProgressBar
 from storage.readers import read_path
 
 log = logging.getLogger(__name__)
 
-DEFAULT_MAX_ATOMS = 40
 
 Known = Iterator[tuple[str, Crystal]]
 
@@ -45,9 +48,7 @@ class GenerationOrder:
 
     def check(self) -> None:
         self.systems()
-        for name, value in (("limit", self.limit), ("max_atoms", self.max_atoms)):
-            if value is not None and value < 1:
-                raise MatformerError(f"{name} is {value}. Give at least 1.")
+        require_positive(limit=self.limit, max_atoms=self.max_atoms)
         if self.prototypes:
             check_source(self.prototypes)
 
@@ -112,3 +113,27 @@ def generate_snapshot(
 
     origin = Origin(name=f"generated {' '.join(order.patterns)}", version=version)
     return current_snapshot(workspace, origin, batches)
+
+
+def generate_file(workspace: Workspace, order: GenerationOrder, output: Path) -> int:
+    """Check the order, fetch its prototypes and write the library. Returns the count."""
+    order.check()
+    _check_output(output)
+    with workspace.in_use() if order.prototypes else nullcontext():
+        source = fetch_source(workspace, order.prototypes) if order.prototypes else None
+        return write_library(workspace, order, source, output)
+
+
+def _check_output(output: Path) -> None:
+    """Only an earlier generated library is replaced, since that can be made again."""
+    if output.is_dir():
+        raise MatformerError(f"{output} is a folder. Name a file, such as library.parquet.")
+    if output.suffix.lower() not in (".parquet", ".pq"):
+        raise MatformerError(f"A library is a Parquet file. Name it {output.stem}.parquet.")
+    try:
+        is_free = not output.exists() or not output.stat().st_size
+        is_free = is_free or pq.read_schema(output).names == LIBRARY_SCHEMA.names
+    except pa.ArrowException:
+        is_free = False
+    if not is_free:
+        raise MatformerError(f"{output} exists and is no generated library. Name another file.")

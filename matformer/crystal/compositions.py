@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.elements import MAX_NUMBER
-from matformer.numerics.arrays import Ints
+from matformer.numerics.arrays import Floats, Ints
 from matformer.numerics.hashing import mix
 from matformer.numerics.jit import kernel
 
@@ -26,6 +26,13 @@ class Compositions(NamedTuple):
 
 def compositions_of(crystals: Crystals) -> Compositions:
     return Compositions(*_reduce(crystals.numbers, crystals.offsets))
+
+
+def element_shares(crystals: Crystals) -> Floats:
+    """(n_crystals, MAX_NUMBER + 1): the share of its atoms that each element has."""
+    counts = np.zeros((len(crystals), MAX_NUMBER + 1))
+    np.add.at(counts, (np.repeat(np.arange(len(crystals)), crystals.n_atoms), crystals.numbers), 1)
+    return counts / crystals.n_atoms[:, None]
 
 
 @kernel

@@ -161,3 +161,10 @@ def crystal_from_structure(structure: Any) -> Crystal:
         symbol = next(iter(species)).symbol
         symbols.append("H" if symbol in ("D", "T") else symbol)
     return crystal_from_symbols(structure.lattice.matrix, symbols, structure.frac_coords)
+
+
+def structure_of(crystal: Crystal) -> Any:
+    """The crystal as a pymatgen `Structure`."""
+    from pymatgen.core import Structure
+
+    return Structure(crystal.lattice, crystal.numbers.tolist(), crystal.frac_coords)

@@ -17,7 +17,7 @@ from matformer.generation.systems import System, system_name
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import GraphSettings
 from matformer.graph.volumes import roomy_scales
-from matformer.numerics.arrays import Floats
+from matformer.numerics.arrays import Floats, Ints
 
 MAX_CANDIDATES = 20_000_000
 BATCH_SIZE = 8192
@@ -82,6 +82,12 @@ class Library:
         order = np.lexsort((-plan["score"], np.concatenate(turn)))[: self.n_candidates]
         for start in range(0, len(order), BATCH_SIZE):
             yield plan[order[start : start + BATCH_SIZE]]
+
+    def n_atoms(self, plan: np.ndarray) -> Ints:
+        """Of each candidate's cell, without building it."""
+        members = [self._decorators[len(system)].members for system in self.systems]
+        chosen = zip(plan["system"].tolist(), plan["member"].tolist(), strict=True)
+        return np.array([sum(members[index][member][0].counts) for index, member in chosen])
 
     def build(self, plan: np.ndarray) -> pa.Table:
         """A table of `LIBRARY_SCHEMA`. A known crystal is given as its source has it."""

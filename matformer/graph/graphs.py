@@ -13,6 +13,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from matformer.choices import GraphKind
 from matformer.numerics.ragged import (
     flat_values,
     list_array,
@@ -21,8 +22,6 @@ from matformer.numerics.ragged import (
     plain_values,
     take_rows,
 )
-
-GraphKind = Literal["radius", "t-fully"]
 
 ANGLE_SCALE = 32767  # angle features lie in [-1, 1] and are kept as 16-bit integers
 

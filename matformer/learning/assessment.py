@@ -34,7 +34,7 @@ def assess(
     data: Dataset,
     scaling: LabelScaling,
     teacher: Model | None,
-    tuning: Tuning,
+    tuning: Tuning | None,
     *,
     are_guesses: bool,
 ) -> Assessment:
@@ -59,8 +59,9 @@ def assess(
     features = np.concatenate([run_network(network, each, dtype).features for each in samples])
     if teacher:
         fingerprints = np.append(fingerprints, teacher.reference.fingerprints)
-    is_corrected = data.quantity.unit == "eV/atom" and n_labels >= MIN_TRAINING_CRYSTALS
-    reference = Reference.of(fingerprints, features, with_landmarks=is_corrected)
+    if data.quantity.unit != "eV/atom" or n_labels < MIN_TRAINING_CRYSTALS:
+        tuning = None
+    reference = Reference.of(fingerprints, features, with_landmarks=tuning is not None)
     domain = Domain.around(training_graphs, teacher.card.domain if teacher else None)
 
     def scored(split: str) -> tuple[pl.DataFrame, Floats]:
@@ -72,6 +73,6 @@ def assess(
         return pl.concat(scores), np.concatenate(labels)
 
     held_out = {split: scored(split) for split in ("val", "test") if data.sizes[split]}
-    if hypothetical := Hypothetical.beside(held_out["val"][0], tuning) if is_corrected else None:
+    if hypothetical := Hypothetical.beside(held_out["val"][0], tuning) if tuning else None:
         held_out = {split: (hypothetical.corrected(s), y) for split, (s, y) in held_out.items()}
     return Assessment(n_labels, domain, reference, hypothetical, held_out)

@@ -5,11 +5,10 @@ from typing import Literal
 
 import numpy as np
 
+from matformer.choices import PresetName as PresetName
 from matformer.graph.graphs import GraphSettings
 from matformer.network.shape import NetworkShape
 from matformer.properties import property_of
-
-PresetName = Literal["default", "compact", "paper"]
 
 # Where the paper departs from its usual rate and epochs: by JARVIS's column, else by property.
 _PAPER_TASKS = {

@@ -4,12 +4,13 @@ from pathlib import Path
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from matformer.choices import PresetName
 from matformer.graph.graphs import GraphSettings
-from matformer.learning.presets import PresetName
 from matformer.network.shape import NetworkShape
 from matformer.numerics.hardware import Device
 from matformer.properties import Property
 from matformer.trained.card import TrainingSource
+from matformer.trust.hypothetical import Tuning
 
 
 class TrainingRequest(BaseModel):
@@ -32,3 +33,11 @@ class TrainingRequest(BaseModel):
     )
     device: Device = "auto"
     seed: int = Field(default=0, ge=0)
+    rate_share: float | None = Field(
+        default=None, gt=0, description="Of the recipe's rate. None: by how near `init` is."
+    )
+    repeats: bool = Field(default=False, description="The examples hold some crystals twice.")
+    tuning: Tuning | None = Field(
+        default=None,
+        description="Correct for hypothetical crystals by these. None: only if `init` does.",
+    )

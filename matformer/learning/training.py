@@ -19,13 +19,13 @@ from matformer.network.atom_features import atom_features
 from matformer.network.matformer import Matformer
 from matformer.network.scaling import CompositionSums, LabelScaling, fit_scaling
 from matformer.numerics.hardware import choose_device
-from matformer.properties import UNRELAXED_ENERGY_THRESHOLD, Property
+from matformer.properties import MP_GGA, UNRELAXED_ENERGY_THRESHOLD, Property
 from matformer.trained.card import ModelCard, TrainingRecord
 from matformer.trained.estimates import calibrate, centres
 from matformer.trained.folder import stored_weights, write_folder
 from matformer.trained.metrics import diagnostics_of, measure, outcomes_of
 from matformer.trained.model import Model
-from matformer.trust.hypothetical import tuning_for
+from matformer.trust.hypothetical import Tuning, tuning_for
 
 __all__ = ["Progress", "train_model"]
 
@@ -54,7 +54,8 @@ def train_model(
 
     recipe = PRESETS[request.preset].recipe_for(data.sizes["train"], request.column)
     epochs = max(1, recipe.epochs // GUESSES_A_LABEL) if graph.estimated_volume else recipe.epochs
-    rate = recipe.rate * (FINE_TUNING_RATE if teacher else ADAPTING_RATE if same_task else 1)
+    share = FINE_TUNING_RATE if teacher else ADAPTING_RATE if same_task else 1
+    rate = recipe.rate * (request.rate_share or share)
     recipe = replace(recipe, epochs=request.epochs or epochs, rate=rate)
     scaling = _fit_scaling(data, quantity, recipe, same_task)
     network = _starting_network(request, parent, device, keep_output=same_task is not None)
@@ -67,9 +68,10 @@ def train_model(
         trainer.validate()  # so that fine-tuning cannot end worse than it began
     weights = stored_weights(trainer.fit(checkpoint, run, on_progress or (lambda _: None)))
     network.load_state_dict(weights)  # from here on, all is measured on the weights as stored
-    tuning = tuning_for(request.source.name)
+    tuning = _tuning(request, same_task)
+    has_repeats = graph.estimated_volume or request.repeats
     n_labels, domain, reference, hypothetical, held_out = assess(
-        network.eval(), data, scaling, teacher, tuning, are_guesses=graph.estimated_volume
+        network.eval(), data, scaling, teacher, tuning, are_guesses=has_repeats
     )
     scores, labels = held_out["val"]
     errors = quantity.to_learned(labels) - centres(quantity, scores)
@@ -110,6 +112,13 @@ def train_model(
     card = card.model_copy(update={"diagnostics": diagnostics})
     write_folder(folder, card, weights, reference)
     return card
+
+
+def _tuning(request: TrainingRequest, parent: Model | None) -> Tuning | None:
+    """A corrected model stays so, unless it is about to see hypothetical crystals for itself."""
+    if request.tuning or request.source.energy_scale == MP_GGA:
+        return request.tuning
+    return tuning_for(request.source.name) if parent and parent.card.hypothetical else None
 
 
 def _digest(*parts: object) -> str:

@@ -8,6 +8,8 @@ from matformer.trained.card import CARD_FILE
 BUNDLED = Path(__file__).parents[1] / "bundled"
 DEFAULT_MODEL = "jarvis-formation-energy"
 UNRELAXED_MODEL = "mp-formation-energy-unrelaxed"
+GGA_MODEL = "mp-gga-formation-energy"
+GGA_UNRELAXED_MODEL = "mp-gga-formation-energy-unrelaxed"
 
 
 def bundled_names() -> list[str]:

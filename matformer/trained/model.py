@@ -11,6 +11,7 @@ import torch
 
 from matformer.crystal.checks import find_faults
 from matformer.crystal.crystals import Crystals, crystal_from_structure
+from matformer.crystal.elements import SYMBOLS
 from matformer.crystal.formulas import formulas
 from matformer.errors import CrystalError, MatformerError
 from matformer.graph.builder import build_graphs
@@ -83,6 +84,19 @@ class Model:
         return self.predict_crystals(
             crystals, list(map(str, range(len(each)))), threshold, precision
         )
+
+    def edges(self, structure: Any) -> pl.DataFrame:
+        """The graph that the network reads: `receiver`, `sender`, `distance` in Å, and `count`.
+
+        Equivalent atoms are one node, and equal edges one row, with their number as `count`.
+        """
+        crystals = Crystals.stack([crystal_from_structure(structure)])
+        for fault in find_faults(crystals).values():
+            raise fault
+        graph = build_graphs(crystals, self.card.graph)
+        symbols = np.array(SYMBOLS)[graph.numbers]
+        ends = {"receiver": symbols.repeat(graph.degree), "sender": symbols[graph.source]}
+        return pl.DataFrame(ends | {"distance": graph.distance, "count": graph.count})
 
     def predict_crystals(
         self,

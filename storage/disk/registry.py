@@ -11,7 +11,7 @@ from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.properties import Property
 from matformer.trained.card import ModelCard, read_card
-from matformer.trained.catalogue import find_model
+from matformer.trained.catalogue import bundled_names, find_model
 from storage.disk.records import Record
 from storage.disk.workspace import Workspace, file_name
 
@@ -104,6 +104,36 @@ def held_out_figures(card: ModelCard) -> tuple[float | None, float | None]:
     """MAE and EwT on the test split, or on the validation split if there was no other."""
     metrics = card.metrics.get("test") or card.metrics.get("val")
     return (metrics.mae, metrics.share_within) if metrics else (None, None)
+
+
+class ListedModel(NamedTuple):
+    name: str
+    property: str
+    unit: str
+    energy_scale: str | None
+    error_unit: str
+    mae: float | None
+    threshold: float
+    ewt: float | None
+    status: str
+    model_id: str
+
+
+def list_models(workspace: Workspace, every_version: bool = False) -> list[ListedModel]:
+    """The bundled models, then those in service, then perhaps the workspace's other versions."""
+    places = [(find_model(name), "bundled") for name in bundled_names()]
+    places += [
+        (version_folder(workspace, e.in_service), "in service") for e in list_names(workspace)
+    ]
+    places += [(path, "kept") for path in version_folders(workspace) if every_version]
+    rows: dict[str, ListedModel] = {}
+    for path, status in places:
+        card = read_card(path)
+        mae, ewt = held_out_figures(card)
+        about = card.name, card.property.name, card.property.unit, card.source.energy_scale
+        errors = card.property.error_unit, mae, card.threshold, ewt
+        rows.setdefault(card.model_id, ListedModel(*about, *errors, status, card.model_id))
+    return list(rows.values())
 
 
 def _files(folder: Path) -> list[Path]:

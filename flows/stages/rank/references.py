@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from flows.stages.requests import SELF
 from matformer.errors import MatformerError
 from matformer.properties import UNNAMED_LABEL, Property, find_column, property_of
 from storage.disk.engine import connect, identifier, scan
@@ -12,7 +13,6 @@ from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import require_crystals
 
-SELF = "self"  # in place of a source: the library's own predictions
 FORMATION_ENERGY = "formation_energy"
 
 

@@ -8,24 +8,22 @@ from pathlib import Path
 
 import numpy as np
 import xxhash
-from pydantic import BaseModel
 
-from flows.stages.train.classes import Task
+from flows.stages.requests import TrainRequest
 from flows.stages.train.evaluation import compare_models
 from flows.stages.train.guess_shards import guess_shards
 from flows.stages.train.labels import ExampleShard, Labels
 from matformer.errors import MatformerError
-from matformer.graph.graphs import GraphKind, GraphSettings
+from matformer.graph.graphs import GraphSettings
 from matformer.learning.examples import MIN_TRAINING_LABELS, TooFewLabels
-from matformer.learning.presets import PRESETS, PresetName
+from matformer.learning.presets import PRESETS
 from matformer.learning.request import TrainingRequest
-from matformer.numerics.hardware import Device, choose_device
+from matformer.numerics.hardware import choose_device
 from matformer.trained.card import TrainingSource, read_card
 from storage.disk.registry import (
     ModelName,
     StoredModel,
     TrainingOutcome,
-    check_name,
     held_out_figures,
     keep_model,
     read_name,
@@ -39,44 +37,13 @@ from storage.jobs.progress import ProgressBar
 
 log = logging.getLogger(__name__)
 
-_SWITCHES = {"task", "unrelaxed", "graph", "pattern"}
-
-
-class TrainingOrder(BaseModel):
-    target: str
-    name: str | None = None
-    preset: PresetName = "default"
-    epochs: int | None = None
-    split_column: str | None = None
-    init: str | None = None
-    device: Device = "auto"
-    seed: int = 0
-    energy_scale: str | None = None
-    task: Task = "auto"
-    unrelaxed: bool = False
-    graph: GraphKind = "radius"
-    pattern: bool = True
-    # Train only if this share of the labels has changed, starting from the model in service.
-    # None: always train, and from `init` or from scratch.
-    retrain_share: float | None = None
-
-    def check(self) -> None:
-        if self.epochs is not None and self.epochs < 1:
-            raise MatformerError(f"epochs is {self.epochs}. Give at least 1.")
-        if not 0 <= self.seed < 2**32:
-            raise MatformerError(f"The seed is {self.seed}. Give one from 0 to {2**32 - 1}.")
-        if self.retrain_share is not None and not 0 <= self.retrain_share <= 1:
-            raise MatformerError(f"retrain_share is {self.retrain_share}. Give one from 0 to 1.")
-        if self.graph != "radius" and (self.preset != "paper" or self.init):
-            raise MatformerError(f"The {self.graph} graph needs --preset paper, and no --init.")
-        if self.name is not None:
-            check_name(self.name)
+_SWITCHES = ("task", "unrelaxed", "graph", "pattern")
 
 
 class Training:
     """One order, on one version of a source."""
 
-    def __init__(self, workspace: Workspace, source: Snapshot, order: TrainingOrder) -> None:
+    def __init__(self, workspace: Workspace, source: Snapshot, order: TrainRequest) -> None:
         order.check()
         require_crystals(workspace, source)
         self.workspace, self.source, self.order = workspace, source, order
@@ -85,10 +52,11 @@ class Training:
         usual = default_name(source.origin.name, self.labels.property.name)
         self.name = order.name or usual + "-unrelaxed" * order.unrelaxed
         self.folder = workspace.training / file_name(self.name)
+        switches = ((name, getattr(order, name)) for name in _SWITCHES)
         self.recipe = json.dumps(
             [self.labels.column, order.preset, order.epochs, order.init, order.seed]
             + [order.energy_scale] * bool(order.energy_scale)
-            + list(order.model_dump(include=_SWITCHES, exclude_defaults=True).items())
+            + [(name, value) for name, value in switches if value != getattr(TrainRequest, name)]
         )
 
     def reuse(self) -> TrainingOutcome | None:
@@ -284,6 +252,12 @@ class Training:
                 shutil.rmtree(path)
             elif path != labels:
                 path.unlink()
+
+
+def train_by_name(
+    workspace: Workspace, source: Snapshot, order: TrainRequest, executor: Executor
+) -> TrainingOutcome:
+    return Training(workspace, source, order).run(executor)
 
 
 def default_name(source: str, property_name: str) -> str:

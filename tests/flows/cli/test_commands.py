@@ -3,6 +3,8 @@ import os
 import signal
 import sys
 import threading
+import tomllib
+from decimal import Decimal
 
 import pytest
 import torch
@@ -19,7 +21,7 @@ from tests.libraries import (
     train,
     write_library,
 )
-from tests.processes import MATFORMER, free_port, run
+from tests.processes import MATFORMER, ROOT, free_port, run
 
 PREDICT_COLUMNS = (
     "id,formula,n_atoms,volume_per_atom,property,unit,value,lower,upper,p_within,in_domain"
@@ -53,6 +55,33 @@ def test_predict_needs_no_prefect_database_or_workspace(shared, tmp_path):
     assert "torch" in imported
     assert not {"prefect", "duckdb", "pandas", "mp_api"} & imported
     assert list(tmp_path.iterdir()) == []
+
+
+def test_with_no_server_set_a_command_runs_without_prefect(library, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert "prefect" not in imports_of("screen", library, cwd=tmp_path)
+    assert len(list(tmp_path.glob("workspace/reports/*.html"))) == 1
+
+
+def test_a_server_in_prefects_profile_is_used(library, tmp_path):
+    address = f"http://127.0.0.1:{free_port()}/api"
+    profile = f'active = "mine"\n[profiles.mine]\nPREFECT_API_URL = "{address}"\n'
+    (tmp_path / "profiles.toml").write_text(profile)
+    environment = clean_environment(PREFECT_HOME=str(tmp_path))
+    answer = run(*MATFORMER, "fetch", library, env=environment, cwd=tmp_path)
+    assert f"No Prefect server answers at {address}" in answer.stderr
+
+
+def test_the_version_is_the_packages(command):
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert command("--version").out == f"matformer {project['version']}\n"
+
+
+@pytest.mark.parametrize("name", ["predict", "screen"])
+def test_piped_predictions_have_seven_digits(command, library, name):
+    table = command(name, library).table
+    numbers = [row[column] for row in table for column in ("value", "lower", "p_within")]
+    assert max(len(Decimal(number).as_tuple().digits) for number in numbers) == 7
 
 
 def test_predict_keeps_the_order_and_names_each_rejection(command, tmp_path, rows):
@@ -115,6 +144,7 @@ def test_evaluate_agrees_with_predict(command, tmp_path, rows):
         (["evaluate", DEFAULT_MODEL, "LIBRARY", "--target", "nothing"], "no column 'nothing'"),
         (["predict", "LIBRARY", "--ewt-threshold", "-1"], "above 0"),
         (["sql", "FROM runs"], "There is no workspace"),
+        (["deploy"], "No Prefect server is set"),
         (["prune"], "There is no workspace"),
     ],
 )

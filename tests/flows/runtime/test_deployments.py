@@ -32,6 +32,13 @@ from tests.processes import (
 from tests.storage.remote.stand_ins import API_KEY, MaterialsProjectStandIn, read_rows
 
 QUICK = {"preset": "compact", "epochs": 1, "min_ewt": 0}
+RELEASED_PARAMETERS = {
+    "screen/mp": """source library models properties preset epochs retrain_share ewt_threshold
+        min_ewt where order_by hull hull_column precision device train_deployment train_device
+        dask_scheduler workspace systems prototypes limit subsystems max_atoms""",
+    "train/gpu": """source target name preset epochs split_column init device seed energy_scale
+        retrain_share workspace dask_scheduler task unrelaxed graph pattern""",
+}
 
 
 class Patient(httpx.HTTPTransport):
@@ -66,7 +73,7 @@ def service(tmp_path_factory, mp):
         PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED="false",  # or a test could meet Monday 03:00
         **mp.environment,
     )
-    serve, log = (sys.executable, "-m", "flows.runtime.serve", "--port", port), home / "serve.log"
+    serve, log = (sys.executable, "-m", "flows.serve", "--port", port), home / "serve.log"
     with (
         log.open("w") as output,
         started(*serve, env=environment, stdout=output, stderr=output) as process,
@@ -110,6 +117,34 @@ def test_the_deployments_have_their_pools_and_schedules(service):
         "discover": ("cpu", 0),
         "gpu": ("gpu", 0),
     }
+
+
+def test_the_flows_keep_their_parameters_in_order_and_describe_each(service):
+    for deployment, released in RELEASED_PARAMETERS.items():
+        schema = service.api.get(f"/deployments/name/{deployment}").json()
+        found = schema["parameter_openapi_schema"]["properties"]
+        in_order = sorted(found, key=lambda name: found[name]["position"])
+        assert in_order[: len(released.split())] == released.split()
+        assert all(parameter["description"] for parameter in found.values())
+
+
+def test_a_deployment_by_the_flows_file_runs_as_the_same_tasks(service, workspace, library):
+    """As `prefect deploy --all` registers it in a checkout."""
+    deploy = ("deploy", "--name", "screen/jarvis", "--no-prompt")
+    assert run(*PREFECT, *deploy, env=service.environment).returncode == 0
+    found = service.api.get("/deployments/name/screen/jarvis").json()
+    assert found["entrypoint"] == "flows/screen.py:screen"
+    asked = {"library": library, "models": "jarvis-band-gap", "workspace": str(workspace.root)}
+    run_id = submit(service, "screen/jarvis", **asked)
+    assert end_of(service, run_id)["type"] == "COMPLETED"
+
+    def tasks():
+        wanted = {"flow_runs": {"id": {"any_": [run_id]}}}
+        names = (each["name"] for each in service.api.post("/task_runs/filter", json=wanted).json())
+        return {name.rpartition("-")[0] for name in names}
+
+    wait_until(lambda: "publish" in tasks(), "the tasks to be recorded", 60, pause=1)
+    assert tasks() == {"fetch-source", "score", "rank", "publish"}
 
 
 def test_screen_discover_generates_and_ranks_on_its_own_hull(service, workspace):

@@ -38,7 +38,7 @@ def test_an_interrupted_command_leaves_no_process(workspace, home, rows, ending)
     with JarvisStandIn(rows[:50]) as server:
         server.stall()
         environment = clean_environment(PREFECT_HOME=home, **server.environment)
-        fetch = (*MATFORMER, "fetch", "jarvis", "--workspace", workspace.root)
+        fetch = (*MATFORMER, "fetch", "jarvis", "--prefect", "--workspace", workspace.root)
         with started(*fetch, env=environment, stderr=subprocess.PIPE) as process:
             assert server.stalled.wait(300)
             others = descendants(process)

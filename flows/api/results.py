@@ -1,0 +1,81 @@
+"""What the Python API gives back."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from flows.stages.export import ranked_structures
+from flows.stages.screening import Screened
+from storage.disk.engine import connect
+from storage.disk.registry import TrainingOutcome
+from storage.disk.workspace import Workspace
+from storage.published.table_rows import run_rows, union
+
+if TYPE_CHECKING:
+    from pymatgen.core import Structure
+
+    from matformer.trained.model import Model
+
+
+class Screening:
+    """A finished run. Its tables are those of the database, and are read when first used.
+
+    Attributes:
+        run_id: Names the run in SQL and in the commands.
+        summary: What the command would have printed, line by line.
+        report: The HTML report, unless it could not be written.
+        workspace: The folder that holds the run.
+    """
+
+    def __init__(self, workspace: Workspace, screened: Screened) -> None:
+        self._workspace, self._run = workspace, screened.run
+        self.run_id: str = screened.run.run_id
+        self.summary: list[str] = screened.summary
+        self.report: Path | None = screened.report
+        self.workspace: Path = workspace.root
+
+    def __repr__(self) -> str:
+        return "\n".join(self.summary)
+
+    @cached_property
+    def rankings(self) -> pl.DataFrame:
+        """The candidates that passed every filter, best first."""
+        return self._table("rankings").sort("rank")
+
+    @cached_property
+    def predictions(self) -> pl.DataFrame:
+        """A row for each usable crystal and model, ranked or not."""
+        return self._table("predictions")
+
+    @cached_property
+    def candidates(self) -> pl.DataFrame:
+        """Each usable crystal's cell, with the library's own columns."""
+        return self._table("candidates")
+
+    @cached_property
+    def rejected(self) -> pl.DataFrame:
+        """The inputs that could not be scored, each with its reason."""
+        return self._table("rejected")
+
+    def structures(self, top: int = 10) -> list[Structure]:
+        """The best crystals, relaxed where they were. `properties` has each one's ranking row."""
+        return ranked_structures(self._workspace, self._run, top)
+
+    def _table(self, name: str) -> pl.DataFrame:
+        with connect(None) as connection:
+            return connection.sql(union(name, [run_rows(self._workspace, self._run, name)])).pl()
+
+
+class TrainedModel(TrainingOutcome):
+    """How training ended. In its workspace the model goes by `name`, and elsewhere by `folder`."""
+
+    folder: Path  # of the model that was trained, or of the one in service if none was due
+
+    def load(self, device: str = "auto") -> Model:
+        from matformer.trained.model import Model
+
+        return Model(self.folder, device)

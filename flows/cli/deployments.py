@@ -1,0 +1,30 @@
+from typing import Annotated
+
+import typer
+
+from flows.messages import tell
+from matformer.errors import MatformerError
+
+
+def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
+    """Run a local Prefect server, its workers and the deployments, until Ctrl-C."""
+    from flows.runtime import serve as serving
+
+    serving.serve(port)
+
+
+def deploy() -> None:
+    """Register the deployments on the Prefect server that is set. They run in this folder."""
+    from flows.runtime.deploy import deploy_all
+    from flows.runtime.session import has_server, start_session
+
+    if not has_server():
+        raise MatformerError(
+            "No Prefect server is set. Set PREFECT_API_URL, or start one with `matformer serve`."
+        )
+    start_session()
+    pools = deploy_all()
+    tell("Deployed. Each pool needs a worker where matformer is installed:")
+    for pool in pools:
+        tell(f"  prefect worker start --pool {pool}")
+    tell("Then: prefect deployment run screen/mp --watch")

@@ -1,0 +1,74 @@
+"""Registering the deployments of `prefect.yaml` from an installed package, with no checkout."""
+
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from matformer.deployed import FLOWS
+from matformer.errors import MatformerError
+
+PREFECT = (sys.executable, "-m", "prefect")
+
+
+def read_definition() -> dict[str, Any]:
+    """A wheel has the file inside `flows`, and a checkout beside it."""
+    import yaml
+
+    folders = Path(__file__).parents[1], Path(__file__).parents[2]
+    path = next(path for folder in folders if (path := folder / "prefect.yaml").exists())
+    return yaml.safe_load(path.read_text(encoding="utf-8"))
+
+
+def deploy_all() -> list[str]:
+    """Make any pool that is missing, and register. Runs will work in the current folder."""
+    import yaml
+
+    definition = read_definition()
+    for deployment in definition["deployments"]:
+        name = deployment["entrypoint"].partition(":")[2]
+        if name in FLOWS:  # by module, since its file lies wherever matformer is installed
+            deployment["entrypoint"] = f"matformer.deployed:{name}"
+    here = {"prefect.deployments.steps.set_working_directory": {"directory": str(Path.cwd())}}
+    definition.setdefault("pull", [here])
+    pools = sorted({deployment["work_pool"]["name"] for deployment in definition["deployments"]})
+    _make_pools(pools)
+    with TemporaryDirectory() as folder:  # `prefect deploy` leaves files where it runs
+        (Path(folder) / "prefect.yaml").write_text(yaml.safe_dump(definition), encoding="utf-8")
+        done = subprocess.run(
+            [*PREFECT, "deploy", "--all", "--no-prompt"],
+            cwd=folder,
+            env=_environment(),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            check=False,
+        )
+    if done.returncode:
+        print(done.stdout, file=sys.stderr)
+        raise MatformerError("`prefect deploy --all` failed. Its message is above.")
+    return pools
+
+
+def _environment() -> dict[str, str]:
+    """With the settings in force here, which may come from a file in this folder."""
+    from prefect.settings import get_current_settings
+
+    return os.environ | get_current_settings().to_environment_variables(exclude_unset=True)
+
+
+def _make_pools(names: list[str]) -> None:
+    from prefect import get_client
+    from prefect.client.schemas.actions import WorkPoolCreate
+    from prefect.exceptions import ObjectAlreadyExists
+    from prefect.workers.process import ProcessWorker
+
+    template = ProcessWorker.get_default_base_job_template()
+    with get_client(sync_client=True) as client:
+        for name in names:
+            with suppress(ObjectAlreadyExists):
+                pool = WorkPoolCreate(name=name, type="process", base_job_template=template)
+                client.create_work_pool(pool)

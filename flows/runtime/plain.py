@@ -1,0 +1,7 @@
+"""The steps of a run in this process, with no Prefect server."""
+
+from flows.report import try_report
+from flows.runtime.cluster import choose_executor
+from flows.stages.steps import Steps
+
+PLAIN_STEPS = Steps(executor=choose_executor, report=try_report)

@@ -1,0 +1,161 @@
+"""What can be asked of a screening run and of training.
+
+The order of the fields is that of the flows' parameters, so a new option goes last.
+"""
+
+from dataclasses import dataclass
+from math import inf
+from pathlib import Path
+from typing import Annotated
+
+from flows.stages.options import Request, listed, require_positive, require_share
+from matformer.choices import DEFAULT_MAX_ATOMS, GraphKind, PresetName, Task
+from matformer.errors import MatformerError
+from matformer.numerics.hardware import Device, Precision
+
+DEFAULT_MIN_EWT = 0.5
+SELF = "self"  # in place of a hull's source: the library's own predictions
+
+Names = str | list[str] | None
+_Preset = Annotated[PresetName, "The network and its recipe: default, compact or paper."]
+_Epochs = Annotated[int | None, "By default, as the preset says for this many labels."]
+_Device = Annotated[Device, "auto takes a GPU if there is one; cuda fails without one."]
+_Scheduler = Annotated[str | None, "The address of a Dask scheduler, whose cluster does the work."]
+_Workspace = Annotated[str | Path | None, "By default MATFORMER_WORKSPACE, else ./workspace."]
+
+
+@dataclass(frozen=True)
+class ScreenRequest(Request):
+    source: Annotated[str, "What the models learn from: a database's name, or a path."] = "mp"
+    library: Annotated[Names, "The candidates; by default the source itself."] = None
+    models: Annotated[Names, "Use these, and train nothing. Filters apply to the first."] = None
+    properties: Annotated[
+        Names, "What to train; by default formation energy, band gap and both moduli."
+    ] = None
+    preset: _Preset = "default"
+    epochs: _Epochs = None
+    retrain_share: Annotated[
+        float, "Retrain once this share of a property's labels has changed."
+    ] = 0.05
+    ewt_threshold: Annotated[
+        float | None, "The error that p_within refers to; by default the model's."
+    ] = None
+    min_ewt: Annotated[float, "Keep candidates with p_within of at least this."] = DEFAULT_MIN_EWT
+    where: Annotated[
+        str | None, 'A SQL condition on the candidates, such as "band_gap between 1 and 2".'
+    ] = None
+    order_by: Annotated[
+        str | None, "SQL sort keys; by default p_stable with a hull, else the first value."
+    ] = None
+    hull: Annotated[
+        Names,
+        "Sources of known formation energies to judge stability against; self uses the "
+        "library's own predictions.",
+    ] = None
+    hull_column: Annotated[str | None, "The hull's energies, if they have no usual name."] = None
+    precision: Annotated[Precision, "fast uses 16-bit products where they are faster."] = "exact"
+    device: _Device = "auto"
+    train_deployment: Annotated[
+        str | None, "Such as train/gpu; by default, training runs inside this run."
+    ] = None
+    train_device: Annotated[Device, "Where to train; cuda fails without a GPU."] = "auto"
+    dask_scheduler: _Scheduler = None
+    workspace: _Workspace = None
+    systems: Annotated[
+        Names, "Generate candidates in these, such as Li-*-O, in place of a library or beside it."
+    ] = None
+    prototypes: Annotated[
+        str | None, "Known crystals to take structure types from; by default the AFLOW set."
+    ] = None
+    limit: Annotated[int | None, "Generate only this many, the likeliest of each system."] = None
+    subsystems: Annotated[
+        bool | None, "Also generate each system's parts; by default, if the hull is self alone."
+    ] = None
+    max_atoms: Annotated[int, "In a generated candidate's primitive cell."] = DEFAULT_MAX_ATOMS
+
+    def check(self) -> None:
+        if self.ewt_threshold is not None and not 0 < self.ewt_threshold < inf:
+            raise MatformerError(f"The EwT threshold is {self.ewt_threshold}. Give one above 0.")
+        require_share("min_ewt", self.min_ewt, "a probability")
+        require_share("retrain_share", self.retrain_share)
+        require_positive(epochs=self.epochs)
+
+    @property
+    def generates(self) -> bool:
+        return self.systems is not None
+
+    @property
+    def libraries(self) -> list[str]:
+        return list(
+            dict.fromkeys(listed(self.library or (None if self.generates else self.source)))
+        )
+
+    @property
+    def trains(self) -> bool:
+        return not self.models and (bool(self.properties) or not self.generates)
+
+    @property
+    def hull_is_optional(self) -> bool:
+        """Nobody asked for the hull, so one that does not suit the model is dropped."""
+        return self.hull is None and bool(self.hulls)
+
+    @property
+    def hulls(self) -> list[str]:
+        """A run that needs its source for nothing else must not need its key for a hull."""
+        if self.hull is not None:
+            return listed(self.hull)
+        if self.trains or self.source in self.libraries:
+            return [self.source]
+        return [SELF] if self.generates else []
+
+    def training_of(self, target: str) -> "TrainRequest":
+        return TrainRequest(
+            source=self.source,
+            target=target,
+            preset=self.preset,
+            epochs=self.epochs,
+            device=self.train_device,
+            retrain_share=self.retrain_share,
+            unrelaxed=self.generates,
+        )
+
+
+@dataclass(frozen=True)
+class TrainRequest(Request):
+    source: Annotated[str, "A database's name, or a file, folder, glob or archive."] = "mp"
+    target: Annotated[str, "The column of labels, or a property's name."] = "formation_energy"
+    name: Annotated[
+        str | None, "Of the model; by default the property's and the source's: band-gap-mp."
+    ] = None
+    preset: _Preset = "default"
+    epochs: _Epochs = None
+    split_column: Annotated[
+        str | None, "Marks rows as train, val or test; by default the source's own, else a hash."
+    ] = None
+    init: Annotated[str | None, "A model to start from."] = None
+    device: _Device = "auto"
+    seed: Annotated[int, "Of the first weights and the order of the batches."] = 0
+    energy_scale: Annotated[
+        str | None, "Names the method behind a file's energies, for the model's card."
+    ] = None
+    retrain_share: Annotated[
+        float | None, "Train only if this share of the labels changed, from the model in service."
+    ] = None
+    workspace: _Workspace = None
+    dask_scheduler: _Scheduler = None
+    task: Annotated[Task, "auto takes booleans, 0 and 1, or words for classes."] = "auto"
+    unrelaxed: Annotated[bool, "Make a model for cells that are not yet relaxed."] = False
+    graph: Annotated[GraphKind, "radius, or with the paper preset t-fully."] = "radius"
+    pattern: Annotated[bool, "Add the six self-edges that fix the cell's shape."] = True
+
+    def check(self) -> None:
+        from storage.disk.registry import check_name
+
+        require_positive(epochs=self.epochs)
+        require_share("retrain_share", self.retrain_share)
+        if not 0 <= self.seed < 2**32:
+            raise MatformerError(f"The seed is {self.seed}. Give one from 0 to {2**32 - 1}.")
+        if self.graph != "radius" and (self.preset != "paper" or self.init):
+            raise MatformerError(f"The {self.graph} graph needs --preset paper, and no --init.")
+        if self.name is not None:
+            check_name(self.name)

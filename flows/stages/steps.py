@@ -1,0 +1,46 @@
+"""The steps that a run is made of. A flow replaces each with a task that calls the same."""
+
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+from flows.stages.generating import generate_snapshot
+from flows.stages.rank.run import rank_library
+from flows.stages.score.scoring import score_library
+from flows.stages.train.job import train_by_name
+from flows.stages.train.upkeep import SendTraining
+from storage.disk.registry import TrainingOutcome
+from storage.disk.runs import Run, Work
+from storage.disk.snapshots import Snapshot
+from storage.disk.workspace import Workspace
+from storage.intake.sources import check_source, fetch_source
+from storage.jobs.executors import Executor, LocalExecutor
+from storage.published.database import publish
+
+OpenExecutor = Callable[[Workspace, str | None], AbstractContextManager[Executor]]
+
+
+@dataclass(frozen=True)
+class Steps:
+    fetch: Callable[[Workspace, str], Snapshot] = fetch_source
+    generate: Callable[..., Snapshot] = generate_snapshot
+    train: Callable[..., TrainingOutcome] = train_by_name
+    score: Callable[..., Work] = score_library
+    rank: Callable[..., Run] = rank_library
+    publish: Callable[[Workspace], bool] = publish
+    # What needs more than the stages have: a cluster, a Prefect server, the report.
+    executor: OpenExecutor = lambda *_: nullcontext(LocalExecutor())
+    send_training: SendTraining | None = None
+    report: Callable[[Workspace, Run], Path | None] = lambda *_: None
+    # Sources that are at hand already, by the name that the request has for them.
+    given: Mapping[str, Snapshot] = field(default_factory=dict)
+
+    def check_source(self, name: str) -> None:
+        if name not in self.given:
+            check_source(name)
+
+    def fetcher(self, workspace: Workspace) -> Callable[[str], Snapshot]:
+        """Fetches each source once."""
+        return cache(lambda name: self.given.get(name) or self.fetch(workspace, name))

@@ -1,0 +1,38 @@
+"""Training one model, from the request to the model in service."""
+
+import logging
+from typing import NamedTuple
+
+from flows.stages.requests import TrainRequest
+from flows.stages.steps import Steps
+from matformer.numerics.hardware import choose_device
+from storage.disk.registry import TrainingOutcome, resolve_model
+from storage.disk.workspace import Workspace
+from storage.intake.sources import describe_snapshot
+
+log = logging.getLogger(__name__)
+
+
+class Trained(NamedTuple):
+    outcome: TrainingOutcome
+    summary: list[str]
+
+
+def check_training(request: TrainRequest, steps: Steps) -> None:
+    """Refuse what can be refused before anything is fetched."""
+    workspace = Workspace(request.workspace)
+    steps.check_source(request.source)
+    if request.init:
+        resolve_model(workspace, request.init)
+    choose_device(request.device)
+
+
+def run_training(request: TrainRequest, steps: Steps) -> Trained:
+    check_training(request, steps)
+    workspace = Workspace(request.workspace)
+    with workspace.in_use(), steps.executor(workspace, request.dask_scheduler) as executor:
+        source = steps.fetcher(workspace)(request.source)
+        log.info("%s", describe_snapshot(source))
+        outcome = steps.train(workspace, source, request, executor)
+        log.info("%s", outcome.message)
+    return Trained(outcome, [describe_snapshot(source), outcome.message])

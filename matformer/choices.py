@@ -1,0 +1,9 @@
+"""The choices that options offer. The command's help reads them, so nothing heavy is imported."""
+
+from typing import Literal
+
+PresetName = Literal["default", "compact", "paper"]
+GraphKind = Literal["radius", "t-fully"]
+Task = Literal["auto", "regression", "classification"]
+
+DEFAULT_MAX_ATOMS = 40  # in the primitive cell of a generated candidate

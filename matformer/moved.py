@@ -1,0 +1,177 @@
+"""Module paths of earlier releases, which still import and offer their names."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder
+from types import CodeType, ModuleType
+from typing import Any
+
+# Each old module, with the one that offers its names now.
+MOVED = {
+    "flows.artifacts": "flows.runtime.artifacts",
+    "flows.cluster": "flows.runtime.cluster",
+    "flows.dispatch": "flows.runtime.dispatch",
+    "flows.serve": "flows.runtime.serve",
+    "flows.session": "flows.runtime.session",
+    "matformer.angles": "matformer.graph.angles",
+    "matformer.arrays": "matformer.numerics.arrays",
+    "matformer.assessment": "matformer.learning.assessment",
+    "matformer.builder": "matformer.graph.builder",
+    "matformer.calibration": "matformer.trust.calibration",
+    "matformer.card": "matformer.trained.card",
+    "matformer.catalogue": "matformer.trained.catalogue",
+    "matformer.checkpoint": "matformer.learning.checkpoint",
+    "matformer.checks": "matformer.crystal.checks",
+    "matformer.compositions": "matformer.crystal.compositions",
+    "matformer.crystals": "matformer.crystal.crystals",
+    "matformer.diagnostics": "matformer.trust.diagnostics",
+    "matformer.domain": "matformer.trust.domain",
+    "matformer.elements": "matformer.crystal.elements",
+    "matformer.estimates": "matformer.trained.estimates",
+    "matformer.examples": "matformer.learning.examples",
+    "matformer.fitting": "matformer.learning.fitting",
+    "matformer.folder": "matformer.trained.folder",
+    "matformer.folding": "matformer.graph.folding",
+    "matformer.formulas": "matformer.crystal.formulas",
+    "matformer.fused": "matformer.network.fused",
+    "matformer.fused.attention": "matformer.network.fused.attention",
+    "matformer.fused.kernels": "matformer.network.fused.kernels",
+    "matformer.fused.simd": "matformer.network.fused.simd",
+    "matformer.graphs": "matformer.graph.graphs",
+    "matformer.hardware": "matformer.numerics.hardware",
+    "matformer.hypothetical": "matformer.trust.hypothetical",
+    "matformer.inference": "matformer.trained.inference",
+    "matformer.jit": "matformer.numerics.jit",
+    "matformer.lattice": "matformer.crystal.lattice",
+    "matformer.metrics": "matformer.trained.metrics",
+    "matformer.model": "matformer.trained.model",
+    "matformer.muon": "matformer.learning.muon",
+    "matformer.nearest": "matformer.trust.nearest",
+    "matformer.neighbours": "matformer.crystal.neighbours",
+    "matformer.optimiser": "matformer.learning.optimiser",
+    "matformer.oracle": "matformer.graph.oracle",
+    "matformer.pairs": "matformer.graph.pairs",
+    "matformer.presets": "matformer.learning.presets",
+    "matformer.primitive": "matformer.crystal.primitive",
+    "matformer.ragged": "matformer.numerics.ragged",
+    "matformer.recalibration": "matformer.trained.recalibration",
+    "matformer.request": "matformer.learning.request",
+    "matformer.scaling": "matformer.network.scaling",
+    "matformer.splits": "matformer.learning.splits",
+    "matformer.step": "matformer.learning.step",
+    "matformer.thinning": "matformer.learning.thinning",
+    "matformer.training": "matformer.learning.training",
+    "matformer.volumes": "matformer.graph.volumes",
+    "storage.batch": "storage.disk.batch",
+    "storage.calibrating": "flows.stages.train.calibrating",
+    "storage.classes": "flows.stages.train.classes",
+    "storage.columns": "storage.disk.own_columns",
+    "storage.copies": "flows.stages.rank.copies",
+    "storage.database": "storage.published.database",
+    "storage.engine": "storage.disk.engine",
+    "storage.evaluation": "flows.stages.train.evaluation",
+    "storage.executors": "storage.jobs.executors",
+    "storage.export": "flows.stages.export",
+    "storage.generating": "flows.stages.generating",
+    "storage.graph_store": "flows.stages.score.graph_store",
+    "storage.guesses": "flows.stages.train.guess_shards",
+    "storage.ingestion": "storage.intake.ingestion",
+    "storage.interrupts": "storage.disk.interrupts",
+    "storage.labels": "flows.stages.train.labels",
+    "storage.loaded": "flows.stages.score.loaded",
+    "storage.phases": "flows.stages.rank.phases",
+    "storage.plans": "storage.disk.plans",
+    "storage.pool": "flows.stages.rank.pool",
+    "storage.progress": "storage.jobs.progress",
+    "storage.pruning": "flows.stages.pruning",
+    "storage.queries": "storage.published.queries",
+    "storage.ranking": "flows.stages.rank.ranking",
+    "storage.readers.ase_files": "storage.readers.structures.ase_files",
+    "storage.readers.cif": "storage.readers.structures.cif",
+    "storage.readers.cif_sites": "storage.readers.structures.cif_sites",
+    "storage.readers.cif_syntax": "storage.readers.structures.cif_syntax",
+    "storage.readers.documents": "storage.readers.structures.documents",
+    "storage.readers.formulas": "storage.readers.structures.stated_formula",
+    "storage.readers.grids": "storage.readers.tabular.grids",
+    "storage.readers.json_files": "storage.readers.structures.json_files",
+    "storage.readers.json_stream": "storage.readers.structures.json_stream",
+    "storage.readers.layouts": "storage.readers.tabular.layouts",
+    "storage.readers.named_files": "storage.readers.tabular.named_files",
+    "storage.readers.native": "storage.readers.tabular.native",
+    "storage.readers.orbits": "storage.readers.structures.orbits",
+    "storage.readers.parquet": "storage.readers.tabular.parquet",
+    "storage.readers.pool": "storage.readers.workers",
+    "storage.readers.poscar": "storage.readers.structures.poscar",
+    "storage.readers.res": "storage.readers.structures.res",
+    "storage.readers.space_groups": "storage.readers.structures.space_groups",
+    "storage.readers.species": "storage.readers.structures.species",
+    "storage.readers.symmetry": "storage.readers.structures.symmetry",
+    "storage.readers.tables": "storage.readers.tabular.tables",
+    "storage.readers.text_formats": "storage.readers.structures.text_formats",
+    "storage.readers.xyz": "storage.readers.structures.xyz",
+    "storage.records": "storage.disk.records",
+    "storage.references": "flows.stages.rank.references",
+    "storage.registry": "storage.disk.registry",
+    "storage.remote.archives": "storage.remote.figshare_files",
+    "storage.remote.records": "storage.remote.service_documents",
+    "storage.reports": "storage.disk.reports",
+    "storage.runs": "storage.disk.runs",
+    "storage.scales": "flows.stages.rank.scales",
+    "storage.scoring": "flows.stages.score.scoring",
+    "storage.screening": "flows.stages.released",
+    "storage.shards": "storage.disk.shards",
+    "storage.snapshots": "storage.disk.snapshots",
+    "storage.sources": "storage.intake.sources",
+    "storage.stability": "flows.stages.rank.stability",
+    "storage.summary": "flows.stages.rank.summary",
+    "storage.table_rows": "storage.published.table_rows",
+    "storage.tables": "storage.published.schema",
+    "storage.thresholds": "flows.stages.rank.thresholds",
+    "storage.training": "flows.stages.released",
+    "storage.workspace": "storage.disk.workspace",
+}
+
+
+class _Importer:
+    """An old path gives the very module that took its place, so patches and pickles work too."""
+
+    def find_spec(self, name: str, path: Any = None, _: object = None) -> ModuleSpec | None:
+        if name not in MOVED:
+            return None
+        if not name.startswith("matformer.") and PathFinder.find_spec(name, path):
+            return None  # a user's own, in a folder that shares our package's name
+        loader: Any = self
+        return ModuleSpec(name, loader)
+
+    def create_module(self, _: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        _warn(module.__name__)
+        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+
+    def get_code(self, name: str) -> CodeType:
+        """For `python -m`."""
+        _warn(name)
+        run = f"import runpy; runpy.run_module({MOVED[name]!r}, None, '__main__', True)"
+        return compile(run, name, "exec")
+
+
+def _warn(old: str) -> None:
+    warnings.warn(f"{old} has moved to {MOVED[old]}.", DeprecationWarning, stacklevel=3)
+
+
+def old_attributes(package: str) -> Callable[[str], Any]:
+    """A package's `__getattr__`, since importing a module made it an attribute of its package."""
+
+    def find(name: str) -> Any:
+        if f"{package}.{name}" not in MOVED:
+            raise AttributeError(f"module '{package}' has no attribute '{name}'")
+        return import_module(f"{package}.{name}")
+
+    return find
+
+
+sys.meta_path.insert(0, _Importer())
