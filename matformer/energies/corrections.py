@@ -1,0 +1,47 @@
+"""The Materials Project's corrections to GGA and GGA+U energies, from pymatgen."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from matformer.crystal.crystals import Crystals, structure_of
+from matformer.numerics.arrays import Floats
+
+
+@cache
+def mp2020() -> Any:
+    from pymatgen.entries.compatibility import MaterialsProject2020Compatibility
+
+    return MaterialsProject2020Compatibility(check_potcar=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """pymatgen warns of each formula whose oxidation states it cannot guess."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+def usual_entry(structure: Any, energy: float = 0.0) -> Any:
+    """A structure's entry, as if calculated with `MPRelaxSet`, whose U goes by the anion."""
+    from pymatgen.entries.computed_entries import ComputedStructureEntry
+
+    elements = structure.composition.elements
+    anion = max(elements, key=lambda element: np.nan_to_num(element.X)).symbol
+    usual = mp2020().u_settings.get(anion, {})
+    hubbards = {e.symbol: usual[e.symbol] for e in elements if e.symbol in usual}
+    parameters = {"hubbards": hubbards, "run_type": "GGA+U" if hubbards else "GGA"}
+    return ComputedStructureEntry(structure, energy, parameters=parameters)
+
+
+def mp2020_corrections(crystals: Crystals) -> Floats:
+    """eV/atom, to be added to each crystal's uncorrected energy."""
+    with quietly():
+        entries = (usual_entry(structure_of(crystals[c])) for c in range(len(crystals)))
+        totals = [sum(part.value for part in mp2020().get_adjustments(e)) for e in entries]
+    return np.array(totals, np.float64) / crystals.n_atoms

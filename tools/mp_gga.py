@@ -1,0 +1,58 @@
+"""The data and recipe of `mp-gga-formation-energy`."""
+
+from pathlib import Path
+
+import polars as pl
+
+from matformer.crystal.crystals import STRUCTURE_SCHEMA
+from matformer.learning.presets import PRESETS
+from matformer.learning.request import TrainingRequest
+from matformer.properties import MP_GGA, property_of
+from matformer.trained.card import TrainingSource
+from matformer.trained.catalogue import GGA_MODEL, find_model
+from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
+from tools.reference import ENERGY, read_set
+from tools.relabelling import relabelled_mp
+from tools.runs import labelled_shards, train_with_progress
+
+# How often an epoch shows each training crystal. The hypothetical ones are few, small, and what
+# the model is for.
+TIMES_SHOWN = {"mp_2022_extra": 1, "wbm_2022": 4, "alexandria_2022": 2}
+# JARVIS-DFT holds many more small intermetallics than the Materials Project. Starting from its
+# model lowers the error on hypothetical crystals by a quarter, though it is on another scale.
+BASE, EPOCHS, RATE_SHARE = "jarvis-formation-energy", 13, 0.4
+CREDIT = (
+    f"{MP_CREDIT}; WBM (Wang, Botti and Marques 2021), CC BY 4.0; Alexandria (Schmidt et al.), "
+    f"CC BY 4.0; {JARVIS_CREDIT}"
+)
+COLUMNS = (*STRUCTURE_SCHEMA.names, ENERGY, "split")
+
+
+def relaxed_rows(data: Path, work: Path) -> pl.DataFrame:
+    """The converted labels are good enough to learn from, but not to be judged by."""
+    is_training = pl.col("split") == "train"
+    parts = [relabelled_mp(data, work).filter(is_training | ~pl.col("is_converted"))]
+    for name, times in TIMES_SHOWN.items():
+        rows = read_set(data, name)
+        parts += [rows, *[rows.filter(is_training)] * (times - 1)]
+    return pl.concat([part.select(COLUMNS) for part in parts], how="vertical_relaxed")
+
+
+def train_relaxed(data: Path, work: Path) -> Path:
+    """The folder of the trained model, before it is calibrated on hypothetical crystals."""
+    folder = work / GGA_MODEL
+    if not (folder / "model").exists():
+        graph, rows = PRESETS["default"].graph, relaxed_rows(data, work)
+        request = TrainingRequest(
+            name=GGA_MODEL,
+            property=property_of(ENERGY),
+            source=TrainingSource(name="mp-wbm-alexandria", energy_scale=MP_GGA, credit=CREDIT),
+            graph=graph,
+            epochs=EPOCHS,
+            init=find_model(BASE),
+            rate_share=RATE_SHARE,
+            repeats=True,
+        )
+        shards = labelled_shards(rows.to_arrow(), ENERGY, "split", graph)
+        train_with_progress(shards, request, folder)
+    return folder / "model"
