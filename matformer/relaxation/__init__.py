@@ -1,0 +1,1 @@
+"""Relaxing cells and positions with a universal force field."""

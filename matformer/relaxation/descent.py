@@ -1,0 +1,155 @@
+"""One crystal's way down to its minimum: a scan of the volume, then preconditioned BFGS.
+
+A descent is a generator that yields each cell whose forces it needs, so that a force field can
+answer many descents at once. No step that raises the energy is kept, which is what keeps a rough
+guess from being thrown far from any minimum.
+"""
+
+from collections.abc import Generator
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from matformer.crystal.crystals import Crystal
+from matformer.crystal.neighbours import find_neighbours, make_grid
+from matformer.numerics.arrays import Floats
+from matformer.relaxation.force_field import Cell, Response
+
+FORCE_TOLERANCE = 0.03  # eV/Å on an atom, and eV an atom of virial
+MAX_STEPS = 300
+MAX_MOVE, MAX_STRAIN = 0.3, 0.08  # in one step: Å, and of any length
+SCAN_STEP, MAX_SCANS = 0.03, 12  # in the log of all lengths
+SWELLING = (0.3, 6.0)  # of the estimated volume: past these a cell has collapsed or exploded
+NOISE = 2e-5  # eV/atom, of an energy in float32
+# A descent gives up if this many times its last few steps' gain would still leave it too high.
+PATIENCE, RECENT_STEPS = 4.0, 5
+
+
+class Ending(StrEnum):
+    """How a relaxation ended; the values are the codes in the `relaxations` table."""
+
+    CONVERGED = "converged"
+    TOO_HIGH = "too_high"
+    UNCONVERGED = "unconverged"
+    COLLAPSED = "collapsed"
+    EXPLODED = "exploded"
+    UNKNOWN_ELEMENT = "unknown_element"
+    TOO_LARGE = "too_large"
+    FAILED = "failed"
+
+
+class Relaxed(NamedTuple):
+    crystal: Crystal  # the lowest that was reached
+    energy: float  # eV/atom, the force field's own; NaN if it gave none
+    ending: Ending
+    n_steps: int  # calls of the force field
+    message: str = ""
+
+
+class Aim(NamedTuple):
+    usual_volume: float  # Å³ an atom
+    ceiling: float = np.inf  # eV/atom: a higher minimum is not worth reaching
+    tolerance: float = FORCE_TOLERANCE
+
+
+Descent = Generator[Cell, Response, Relaxed]
+
+
+def descend(start: Cell, aim: Aim) -> Descent:
+    (_, numbers, _), symmetries = start
+    n_atoms = len(numbers)
+    crystal, response, stiffness, n_steps = yield from _scan_volume(start)
+    reference, inverse_hessian = crystal.lattice, _first_inverse_hessian(crystal, stiffness)
+
+    def crystal_at(x: Floats) -> Crystal:
+        return Crystal(reference @ x[:3], numbers, x[3:] @ np.linalg.inv(reference))
+
+    def gradient_at(x: Floats, found: Response) -> tuple[Floats, float]:
+        forces, virial = symmetries.vectors(found.forces), symmetries.tensor(found.virial)
+        by_strain = symmetries.tensor(np.linalg.solve(x[:3].T, virial).astype(float))
+        largest = max(np.linalg.norm(forces, axis=1).max(), np.abs(virial).max() / n_atoms)
+        return np.concatenate([by_strain, -forces @ x[:3].T]).ravel(), largest
+
+    # The deformation of the reference cell, then the atoms' places in that cell.
+    x = np.concatenate([np.eye(3), crystal.frac_coords @ reference])
+    gradient, largest = gradient_at(x, response)
+    energies, reach = [response.energy / n_atoms], 1.0
+    while not (ending := _ending(crystal, energies, largest, n_steps, aim)):
+        step = -(inverse_hessian @ gradient).reshape(-1, 3)
+        size = max(np.abs(step[:3]).max() / MAX_STRAIN, np.abs(step[3:]).max() / MAX_MOVE)
+        share = min(1.0, reach / size)
+        trial = x + share * step
+        response = yield Cell(tried := crystal_at(trial), symmetries)
+        n_steps += 1
+        new_gradient, new_largest = gradient_at(trial, response)
+        _learn(inverse_hessian, (trial - x).ravel(), new_gradient - gradient, -share * gradient)
+        if response.energy / n_atoms <= energies[-1] + NOISE:
+            x, crystal, gradient, largest = trial, tried, new_gradient, new_largest
+            energies.append(response.energy / n_atoms)
+            reach = min(1.0, 2 * reach)
+        else:
+            reach = max(0.4 * share * size, 1e-3)
+    return Relaxed(crystal, energies[-1], ending, n_steps)
+
+
+def _ending(
+    crystal: Crystal, energies: list[float], largest_force: float, n_steps: int, aim: Aim
+) -> Ending | None:
+    swelling = abs(np.linalg.det(crystal.lattice)) / len(crystal.numbers) / aim.usual_volume
+    if not SWELLING[0] < swelling < SWELLING[1]:
+        return Ending.COLLAPSED if swelling < 1 else Ending.EXPLODED
+    if largest_force < aim.tolerance:
+        return Ending.CONVERGED
+    if len(energies) > RECENT_STEPS:
+        gain = energies[-1 - RECENT_STEPS] - energies[-1]
+        if energies[-1] - PATIENCE * gain > aim.ceiling:
+            return Ending.TOO_HIGH
+    return Ending.UNCONVERGED if n_steps >= MAX_STEPS else None
+
+
+def _scan_volume(start: Cell) -> Generator[Cell, Response, tuple[Crystal, Response, float, int]]:
+    """The best size of the cell as it is, with the energy's curvature in the log of its lengths."""
+    crystal, symmetries = start
+    response = yield start
+    step = -SCAN_STEP if np.trace(response.virial) > 0 else SCAN_STEP
+    for n_steps in range(2, MAX_SCANS + 2):  # noqa: B007
+        tried = crystal._replace(lattice=crystal.lattice * np.exp(step))
+        answer = yield Cell(tried, symmetries)
+        stiffness = float(np.trace(answer.virial - response.virial)) / step
+        if answer.energy >= response.energy:
+            break
+        crystal, response = tried, answer
+        if np.trace(answer.virial) * step > 0:
+            break
+    return crystal, response, stiffness, n_steps
+
+
+def _first_inverse_hessian(crystal: Crystal, stiffness: float) -> Floats:
+    """Springs between near atoms (Packwood et al. 2016), as stiff as the scan found the cell."""
+    n_atoms = len(crystal.numbers)
+    found = find_neighbours(make_grid(crystal.lattice, crystal.frac_coords), 12)
+    receivers, lengths = np.repeat(np.arange(n_atoms), np.diff(found.starts)), found.vectors[:, 3]
+    nearest = lengths[found.starts[:-1]]
+    springs = np.exp(-4 * (lengths / np.sqrt(nearest[receivers] * nearest[found.source]) - 1))
+    stretch = (springs * lengths**2).sum() / 2
+    unit = np.clip(stiffness / stretch, 0.2, 20)  # eV/Å²
+    coupled = np.zeros((n_atoms, n_atoms))
+    np.add.at(coupled, (receivers, found.source), springs / 2)
+    coupled = coupled + coupled.T
+    hessian = np.zeros((n_atoms + 3, n_atoms + 3))
+    hessian[:3, :3] = np.eye(3) * stretch / 6
+    hessian[3:, 3:] = (np.diag(coupled.sum(axis=1) + 0.3) - coupled) / 3
+    return np.kron(np.linalg.inv(unit * hessian), np.eye(3)).astype(float)
+
+
+def _learn(inverse_hessian: Floats, step: Floats, change: Floats, expected: Floats) -> None:
+    """The BFGS update, in place, with Powell's damping where the surface curves too little."""
+    found, foreseen = step @ change, step @ expected
+    if found < 0.2 * foreseen:
+        weight = 0.8 * foreseen / (foreseen - found)
+        change = weight * change + (1 - weight) * expected
+    curvature, turned = step @ change, inverse_hessian @ change
+    if curvature > 1e-12:
+        half = np.outer(step, (1 + change @ turned / curvature) / 2 * step - turned)
+        inverse_hessian += (half + half.T) / curvature

@@ -1,0 +1,118 @@
+"""SevenNet's energies, forces and stresses for many cells at once."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from matformer.numerics.hardware import keep_freed_memory
+from matformer.relaxation.force_field import Cell, Response
+from matformer.relaxation.sevennet.bonds import Bonds, find_bonds
+from matformer.relaxation.sevennet.convolution import (
+    Edges,
+    Features,
+    FusedConvolution,
+    convolve,
+    place_on_knots,
+)
+from matformer.relaxation.sevennet.weights import Weights, monomials
+
+
+class SevenNet:
+    def __init__(
+        self, name: str, weights: Weights, device: torch.device, *, fused: bool = True
+    ) -> None:
+        self.name, self.numbers = name, set(weights.rows)
+        self._device, self._weights = device, _moved(weights, device)
+        self._convolutions: list[Callable[[Features, Edges], Features]] = [
+            FusedConvolution(layer) if fused and device.type == "cpu" else partial(convolve, layer)
+            for layer in self._weights.layers
+        ]
+        self._rows = np.zeros(max(weights.rows) + 1, np.int64)
+        self._rows[list(weights.rows)] = list(weights.rows.values())
+        # Any 16 directions tell how a rotation turns the harmonics.
+        probes = torch.randn(16, 3, generator=torch.Generator().manual_seed(0)).to(device)
+        self._probes = probes / probes.norm(dim=1, keepdim=True)
+        self._unmix = [torch.linalg.pinv(y) for y in self._harmonics(self._probes)]
+
+    def respond(self, cells: Sequence[Cell]) -> list[Response]:
+        keep_freed_memory()
+        bonds = find_bonds(cells, self._weights.cutoff)
+        numbers = np.concatenate([cell.crystal.numbers for cell in cells])
+        rows = self._tensor(self._rows[numbers[bonds.receivers]])
+        vectors = self._tensor(bonds.vectors.astype(np.float32)).requires_grad_()
+        with torch.enable_grad():
+            energies = self._energies(rows, bonds, vectors)[self._tensor(bonds.receiver_of)]
+            (pulls,) = torch.autograd.grad(energies.sum(), vectors)
+        return _responses(bonds, energies.detach().cpu().numpy(), pulls.cpu().numpy())
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(values).to(self._device)
+
+    def _harmonics(self, directions: Tensor) -> list[Tensor]:
+        matrices = self._weights.harmonics
+        terms = monomials(directions, len(matrices) - 1)
+        return [each @ matrix for each, matrix in zip(terms, matrices, strict=True)]
+
+    def _energies(self, rows: Tensor, bonds: Bonds, vectors: Tensor) -> Tensor:
+        """(n_receivers,) eV."""
+        weights, distance = self._weights, vectors.norm(dim=1)
+        edges = Edges(
+            self._tensor(bonds.offsets),
+            self._tensor(bonds.senders),
+            *place_on_knots(distance, weights.cutoff),
+            distance,
+            torch.cat(self._harmonics(vectors / distance[:, None]), dim=1),
+        )
+        rotated = self._harmonics(self._probes @ self._tensor(bonds.rotations.astype(np.float32)))
+        turns = [(unmix @ y).mT for unmix, y in zip(self._unmix, rotated, strict=True)]
+        receiver_of = self._tensor(bonds.receiver_of)
+
+        x = [weights.embedding[rows][:, None]]
+        for layer, convolution in zip(weights.layers, self._convolutions, strict=True):
+            sent = [part.index_select(0, receiver_of) for part in _mixed(x, layer.before)]
+            sent[1:] = [turn @ part for turn, part in zip(turns[1:], sent[1:], strict=False)]
+            own, x = _mixed(x, layer.own), _mixed(convolution(sent, edges), layer.after)
+            x[: len(own)] = [a + b for a, b in zip(x, own, strict=False)]
+            widths = [part.shape[2] for part in x[1:]]
+            opened = layer.gain * silu(x[0])
+            scalars, *gates = opened.split([opened.shape[2] - sum(widths), *widths], dim=2)
+            x = [scalars, *(gate * part for gate, part in zip(gates, x[1:], strict=True))]
+        return x[0][:, 0] @ weights.readout * weights.scale[rows] + weights.shift[rows]
+
+
+def _mixed(x: Features, matrices: list[Tensor]) -> Features:
+    return [part.contiguous() @ matrix for part, matrix in zip(x, matrices, strict=False)]
+
+
+def _responses(bonds: Bonds, energies: np.ndarray, pulls: np.ndarray) -> list[Response]:
+    """`pulls` (n_edges, 3) is the energy's gradient by each bond's vector."""
+    receivers, n_atoms = bonds.receivers.repeat(np.diff(bonds.offsets)), len(energies)
+    forces = np.stack(
+        [
+            np.bincount(receivers, p, n_atoms) - np.bincount(bonds.senders, p, n_atoms)
+            for p in pulls.T
+        ],
+        axis=1,
+    )
+    first_edges = bonds.offsets[np.searchsorted(bonds.receivers, bonds.first_atoms)]
+    responses = []
+    for c in range(len(first_edges) - 1):
+        atoms, edges = slice(*bonds.first_atoms[c : c + 2]), slice(*first_edges[c : c + 2])
+        virial = bonds.vectors[edges].T @ pulls[edges]
+        responses.append(Response(energies[atoms].sum(dtype=float), forces[atoms], virial))
+    return responses
+
+
+def _moved(value: Any, device: torch.device) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if isinstance(value, list):
+        return [_moved(part, device) for part in value]
+    if isinstance(value, tuple):
+        return type(value)(*(_moved(part, device) for part in value))
+    return value
