@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import csv
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from flows.messages import printable, tell
+from storage.disk.spreadsheets import as_cell
 
 if TYPE_CHECKING:
     import polars as pl
 
 MAX_TERMINAL_ROWS = 1000
 MAX_CELL_WIDTH = 100
+_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(?:\.[0-9]+)?")  # SQL's decimals arrive as text
 
 
 def print_frame(frame: pl.DataFrame) -> None:
@@ -23,8 +26,8 @@ def print_frame(frame: pl.DataFrame) -> None:
 def print_rows(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     if not sys.stdout.isatty():
         writer = csv.writer(sys.stdout, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows([_plain(value) for value in row] for row in rows)
+        writer.writerow(map(_piped, header))
+        writer.writerows([_piped(value) for value in row] for row in rows)
         sys.stdout.flush()
         return
     remaining = iter(rows)
@@ -34,6 +37,12 @@ def print_rows(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         print("  ".join(line).rstrip())
     if next(remaining, None) is not None:
         tell(f"These are the first {MAX_TERMINAL_ROWS:,} rows. Send the output to a file for all.")
+
+
+def _piped(value: Any) -> Any:
+    if not isinstance(value, str):
+        return _plain(value)
+    return value if _NEGATIVE_NUMBER.fullmatch(value) else as_cell(value)
 
 
 def _plain(value: Any) -> Any:
