@@ -7,6 +7,7 @@ from pathlib import Path
 from storage.disk.batch import Batch
 from storage.readers.assemble import BATCH_SIZE, empty_batch, joined
 from storage.readers.listing import list_source
+from storage.readers.notes import forget_notes
 from storage.readers.workers import run_in_order
 
 __all__ = ["list_files", "read_path"]
@@ -22,6 +23,7 @@ def list_files(source: str) -> list[Path]:
 
 def read_path(source: str, *, batch_size: int = BATCH_SIZE, n_workers: int = 1) -> Iterator[Batch]:
     """Stream the crystals of a file, folder, glob or archive, always in the same order."""
+    forget_notes()
     listing = list_source(source)
     hidden = [empty_batch(listing.n_skipped)] if listing.n_skipped else []
     batches = run_in_order(listing.inputs(), len(listing.paths), n_workers, batch_size)

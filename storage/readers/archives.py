@@ -10,14 +10,14 @@ from typing import IO, NamedTuple
 
 from storage.readers.found import unreadable
 from storage.readers.inputs import Allowance, Input, check_depth, damaged, reported, spooled
-from storage.readers.limits import MAX_STRUCTURE_BYTES, too_large
-
-_TAR_BLOCK = 512
+from storage.readers.limits import MAX_STRUCTURE_BYTES
+from storage.readers.tar_stream import tar_entries
 
 
 class Member(NamedTuple):
     path: str
     load: Callable[[str], AbstractContextManager[Input]]  # valid until the next member is taken
+    size: int = 0  # bytes
 
 
 def members_of(archive: Input, kind: str, allowance: Allowance) -> Iterator[Member]:
@@ -38,7 +38,7 @@ def _zip_members(archive: Input, allowance: Allowance) -> Iterator[Member]:
                 if not info.filename.endswith("/"):
                     opener = partial(_open_zipped, packed, info)
                     load = partial(_load, opener, info.file_size, archive.depth + 1, allowance)
-                    yield Member(_clean(info.filename), load)
+                    yield Member(_clean(info.filename), load, info.file_size)
 
 
 def _open_zipped(packed: zipfile.ZipFile, info: zipfile.ZipInfo) -> IO[bytes]:
@@ -54,33 +54,13 @@ def _tar_members(archive: Input, allowance: Allowance) -> Iterator[Member]:
     with archive.open(allowance) as (stream, depth):
         check_depth(depth + 1)
         try:
-            with tarfile.open(fileobj=stream, mode="r|", tarinfo=_CheckedInfo) as packed:
-                while info := packed.next():
-                    packed.members.clear()  # type: ignore[attr-defined]
-                    if not info.isdir():
-                        opener = partial(_open_tarred, packed, info)
-                        load = partial(_load, opener, info.size, depth + 1, allowance)
-                        yield Member(_clean(info.name), load)
+            for packed, info in tar_entries(stream):
+                if not info.isdir():
+                    opener = partial(_open_tarred, packed, info)
+                    load = partial(_load, opener, info.size, depth + 1, allowance)
+                    yield Member(_clean(info.name), load, info.size)
         except (ValueError, IndexError, OverflowError, RecursionError) as error:
             raise damaged(error) from None
-        while stream.read(1 << 20):  # a checksum is only tested at the end
-            pass
-
-
-class _CheckedInfo(tarfile.TarInfo):
-    """tarfile takes a cut or broken header for the end of the archive, and says nothing."""
-
-    @classmethod
-    def frombuf(cls, buf: bytes | bytearray, encoding: str, errors: str) -> "_CheckedInfo":
-        try:
-            info = super().frombuf(buf, encoding, errors)
-        except tarfile.HeaderError as error:
-            if buf != bytes(_TAR_BLOCK):
-                raise damaged(error) from None
-            raise
-        if not info.isreg() and info.size > MAX_STRUCTURE_BYTES:
-            raise too_large("a header in the archive is huge", "Pack the files again.")
-        return info
 
 
 def _open_tarred(packed: tarfile.TarFile, info: tarfile.TarInfo) -> IO[bytes]:

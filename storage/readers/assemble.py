@@ -13,6 +13,7 @@ from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
 from matformer.errors import CrystalError
 from matformer.numerics.ragged import offsets_of
 from storage.disk.batch import Batch, Rejection
+from storage.readers.columns import with_numbers
 from storage.readers.found import fault_at
 
 BATCH_SIZE = 8192
@@ -162,6 +163,7 @@ def _rejection(name: str, place: str, fault: CrystalError) -> Rejection:
 
 def _column(values: list[Any], kind: pa.DataType | None) -> pa.Array:
     """The values as one Arrow type, or as text where they have none in common."""
+    values = with_numbers(values) if kind is None else values
     try:
         return pa.array(values, type=kind)
     except (pa.ArrowException, OverflowError, TypeError, ValueError):

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import pyarrow as pa
@@ -26,6 +27,7 @@ _ID_NAMES = (
     "mbid",
     "task_id",
     "identifier",
+    "immutable_id",
     "name",
 )
 _MISSING = frozenset(
@@ -53,9 +55,18 @@ class StoredNumber(str):
     """A number in a workbook, as text. It shows nothing of how its author types numbers."""
 
 
+class LooseText(str):
+    """Text from JSON, which is a number if the rest of its column is."""
+
+
 def simple_name(name: str) -> str:
     """`Material ID` as `material_id`."""
     return re.sub(r"[\s\-]+", "_", name.strip().lower())
+
+
+@lru_cache(maxsize=4096)
+def is_id_name(name: str) -> bool:
+    return simple_name(name) in _ID_NAMES
 
 
 def find_id(names: Iterable[str]) -> str | None:
@@ -142,6 +153,27 @@ class TextColumn:
         else:
             number = _number(text, min(self.points))
         return number if math.isfinite(number) else None
+
+
+def with_numbers(values: list[Any]) -> list[Any]:
+    """The values with their `LooseText` as numbers, if all of it is numbers or missing."""
+    column = TextColumn("", is_flag=False)
+    for value in values:
+        if isinstance(value, LooseText):
+            column.see(value, "")
+        elif isinstance(value, float):
+            column.n_values, column.n_numbers = column.n_values + 1, column.n_numbers + 1
+            column.is_integer = False
+        elif type(value) is int:
+            column.n_values, column.n_numbers = column.n_values + 1, column.n_numbers + 1
+        elif value is not None:
+            return values
+        if column.is_text or not column.points:
+            return values
+    if not column.n_numbers or (len(column.points) == 2 and "," in column.doubts):
+        return values
+    column.points = {"."} if "." in column.points else column.points
+    return [column.convert(each) if isinstance(each, LooseText) else each for each in values]
 
 
 def settle_decimal_marks(columns: list[TextColumn], delimiter: str, where: str) -> None:

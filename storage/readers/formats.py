@@ -2,13 +2,22 @@
 
 import re
 from collections.abc import Iterator
+from itertools import islice
 
 from matformer.crystal.crystals import Crystal
 from matformer.errors import CrystalError
+from storage.readers.calculations.codes import (
+    FORMATS,
+    calculation_format,
+    find_in_calculation,
+    format_by_name,
+)
 from storage.readers.found import Found, NoStructures, fault_at, unreadable
 from storage.readers.inputs import Input
 from storage.readers.limits import MAX_STRUCTURE_BYTES, structure_too_large
+from storage.readers.notes import tell_once
 from storage.readers.structures.json_files import (
+    Reread,
     find_in_json,
     find_in_json_lines,
     looks_like_json_lines,
@@ -17,7 +26,7 @@ from storage.readers.structures.text_formats import FINDERS, only_crystal, text_
 from storage.readers.text import decode, split_lines
 
 HEAD_BYTES = 2**16
-TEXT_KINDS = (*FINDERS, "json", "jsonl")
+TEXT_KINDS = (*FINDERS, *FORMATS, "json", "jsonl")
 TABLE_KINDS = ("csv", "workbook", "parquet")
 
 _SUFFIXES = {
@@ -47,7 +56,9 @@ _MAGIC = {
 _ANY_MAGIC = re.compile(b"|".join(map(re.escape, _MAGIC)))
 # These VASP outputs begin with a copy of the structure, and so would pass for one.
 _VASP_OUTPUT = re.compile(r"chg|chgcar|locpot|elfcar|parchg|aeccar\d|xdatcar")
-_STRUCTURE_KEYS = re.compile(r'"(?:sites|lattice|lattice_mat|lattice_vectors|positions)"')
+_STRUCTURE_KEYS = re.compile(
+    r'"(?:sites|lattice|lattice_mat|lattice_vectors|positions)"|_cell_length_a'
+)
 
 
 def kind_by_name(file: Input) -> str | None:
@@ -57,6 +68,8 @@ def kind_by_name(file: Input) -> str | None:
         return _KIND_OF_SUFFIX[suffix]
     if name.startswith(("poscar", "contcar")) or name.endswith(("poscar", "contcar")):
         return "poscar"
+    if kind := format_by_name(name):
+        return kind
     return "other" if _VASP_OUTPUT.fullmatch(name.partition(".")[0]) else None
 
 
@@ -85,9 +98,11 @@ def kind_of(file: Input, head: bytes) -> str:
     raise _not_as_named(file, head, text, claimed)
 
 
-def find_in_text(kind: str, chunks: Iterator[str]) -> Iterator[Found]:
+def find_in_text(kind: str, chunks: Iterator[str], again: Reread | None = None) -> Iterator[Found]:
     if kind == "json":
-        return find_in_json(chunks)
+        return find_in_json(chunks, again)
+    if kind in FORMATS:
+        return find_in_calculation(kind, chunks)
     return find_in_json_lines(split_lines(chunks)) if kind == "jsonl" else FINDERS[kind](chunks)
 
 
@@ -97,7 +112,10 @@ def read_one(file: Input) -> Crystal:
         kind = kind_of(file, file.start(HEAD_BYTES))
         if kind not in TEXT_KINDS:
             raise _unknown_format()
-        return only_crystal(find_in_text(kind, file.text()))
+        found = list(islice(find_in_text(kind, file.text()), 2))
+        for each in found:
+            tell_once(file.name, each.note)
+        return only_crystal(found)
     except CrystalError as fault:
         raise fault_at(file.name, fault) from None
 
@@ -119,11 +137,13 @@ def _text_kind(text: str, claimed: str | None) -> str | None:
     if text[0] in "{[" and (claimed in ("json", "jsonl") or _STRUCTURE_KEYS.search(text)):
         is_lines = looks_like_json_lines(text) or (claimed == "jsonl" and text[:2] == '{"')
         return "jsonl" if is_lines else "json"
-    return None
+    return calculation_format(text)
 
 
 def _unknown_format() -> NoStructures:
-    return NoStructures("not a structure file. Give CIF, POSCAR, extended XYZ, JSON or a table.")
+    return NoStructures(
+        "not a structure file. Give CIF, POSCAR, extended XYZ, JSON, a DFT run or a table."
+    )
 
 
 def _not_as_named(file: Input, head: bytes, text: str, claimed: str | None) -> CrystalError:

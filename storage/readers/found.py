@@ -19,6 +19,11 @@ class Found(NamedTuple):
     columns: Mapping[str, Any] = {}
     size: int = 0  # bytes that `parse` holds, roughly
     label: str = ""  # tells it from the others in its file, if a number would not do
+    note: str = ""  # a choice that was made in reading, which the user should hear of
+
+    @classmethod
+    def refused(cls, fault: CrystalError) -> "Found":
+        return cls(partial(settled, CrystalError(fault.reason, fault.message)))
 
     @classmethod
     def parsed(

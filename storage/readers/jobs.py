@@ -9,8 +9,9 @@ from pathlib import Path
 
 from matformer.errors import CrystalError
 from storage.disk.batch import Batch
-from storage.readers.archives import members_of
+from storage.readers.archives import Member, members_of
 from storage.readers.assemble import assemble, empty_batch
+from storage.readers.calculations.folders import Role, role_of, superseded
 from storage.readers.formats import HEAD_BYTES, TEXT_KINDS, find_in_text, kind_of, read_one
 from storage.readers.found import NoStructures
 from storage.readers.inputs import Allowance, Input
@@ -82,7 +83,7 @@ def _read_small(file: Input) -> list[Part | None] | None:
 
 
 def _text_parts(file: Input, kind: str, chunks: Iterator[str]) -> Iterator[Part]:
-    return parts_of(file.name, find_in_text(kind, chunks), is_collection=kind == "jsonl")
+    return parts_of(file.name, find_in_text(kind, chunks, file.text), is_collection=kind == "jsonl")
 
 
 def _split(file: Input, kind: str, batch_size: int) -> Iterable[Job]:
@@ -104,10 +105,13 @@ def _split(file: Input, kind: str, batch_size: int) -> Iterable[Job]:
 def _archive_jobs(archive: Input, kind: str, batch_size: int) -> Iterator[Job]:
     """Members in turn. One that an id_prop.csv names takes that row's id and labels."""
     allowance = archive.limit()
-    tables, rows_of, unmatched = _labelled_members(archive, kind, replace(allowance))
+    roles: dict[Role, int] = {}
+    tables, rows_of, unmatched = _labelled_members(archive, kind, replace(allowance), roles)
+    sizes = {role.path: size for role, size in roles.items()}
+    repeats = superseded(roles, sizes.__getitem__) - rows_of.keys()
     for member in members_of(archive, kind, allowance):
         name = member.path if archive.is_named else f"{archive.name}/{member.path}"
-        if any(map(is_clutter, member.path.split("/"))):
+        if member.path in repeats or any(map(is_clutter, member.path.split("/"))):
             yield None
         elif member.path not in tables:
             try:
@@ -128,14 +132,19 @@ def _archive_jobs(archive: Input, kind: str, batch_size: int) -> Iterator[Job]:
 
 
 def _labelled_members(
-    archive: Input, kind: str, allowance: Allowance
+    archive: Input, kind: str, allowance: Allowance, roles: dict[Role, int]
 ) -> tuple[set[str], dict[str, list[Part]], list[Part]]:
-    """From a first pass: the id_prop tables, their rows by member, and the rows with no member."""
+    """From a first pass: the id_prop tables, their rows by member, and the rows with no member.
+
+    `roles` is filled with the files of calculations, and their sizes.
+    """
     tables: dict[str, Input] = {}
     paths: dict[str, list[str]] = {}
     try:
         for member in members_of(archive, kind, allowance):
             paths.setdefault(folded(member.path), []).append(member.path)
+            if role := role_of(member.path, partial(_head, member)):
+                roles[role] = member.size
             if is_id_prop(member.path):
                 with member.load(member.path) as file:
                     content = file.content
@@ -160,6 +169,11 @@ def _labelled_members(
         except CrystalError as fault:
             unmatched.append(refusal(table.name, fault))
     return set(tables), rows_of, unmatched
+
+
+def _head(member: Member) -> bytes:
+    with member.load(member.path) as file:
+        return file.start(HEAD_BYTES)
 
 
 def _find_member(paths: dict[str, list[str]], folder: str, cell: str) -> Path | None:

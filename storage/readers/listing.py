@@ -6,9 +6,11 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from matformer.errors import CrystalError, MatformerError
+from storage.readers.calculations.folders import role_of, superseded
 from storage.readers.formats import HEAD_BYTES, TABLE_KINDS, kind_by_name, kind_of
 from storage.readers.inputs import Input, plain_name_of
 from storage.readers.tabular.layouts import is_id_prop
@@ -16,7 +18,7 @@ from storage.readers.tabular.tables import finder_beside, named_cells
 
 _CLUTTER = re.compile(r"(?i)\.|~\$|__macosx$|__pycache__$|thumbs\.db$")
 _WILDCARD = re.compile(r"[*?\[]")
-_NAME_OF_ANY_RUN = re.compile(r"(?:pos|cont|xdat)car")
+_NAME_OF_ANY_RUN = re.compile(r"(?:pos|cont|xdat|out)car|vasprun\.xml|geometry\.in.*")
 _WORKSPACE_MARK = "workspace.json"  # a workspace inside a library holds copies of its crystals
 
 
@@ -95,7 +97,24 @@ def _listing(source: str) -> Listing:
     listing.paths = sorted(dict.fromkeys(listing.paths))
     if not listing.paths:
         raise MatformerError(f"{source} holds no files. Check the path.")
+    _keep_one_file_a_calculation(listing)
     return listing
+
+
+def _keep_one_file_a_calculation(listing: Listing) -> None:
+    names = (text.replace(os.sep, "/") for text in listing.paths)
+    roles = (role_of(name, partial(_head, name)) for name in names)
+    if passed := superseded(filter(None, roles), _size):
+        listing.paths = [text for text in listing.paths if text.replace(os.sep, "/") not in passed]
+        listing.n_skipped += len(passed)
+
+
+def _head(path: str) -> bytes:
+    return Input(path, Path(path)).start(HEAD_BYTES)
+
+
+def _size(path: str) -> int:
+    return Path(path).stat().st_size if Path(path).exists() else 0
 
 
 def _split_glob(path: Path) -> tuple[Path, str]:

@@ -10,6 +10,7 @@ from matformer.crystal.crystals import Crystal
 from matformer.errors import CrystalError
 from storage.readers.assemble import Record
 from storage.readers.found import Found, NoStructures, attempt, settled
+from storage.readers.notes import tell_once
 
 
 class Part(NamedTuple):
@@ -34,6 +35,7 @@ def parts_of(name: str, found: Iterator[Found], *, is_collection: bool = False) 
     number = 0
     try:
         for number, each in enumerate(found, 1):
+            tell_once(name, each.note)
             if held:
                 yield _one_of_several(name, held, number - 1)
             held = each

@@ -31,6 +31,7 @@ _TYPOGRAPHY: dict[int, int] = str.maketrans(
 )
 _TYPOGRAPHY |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))[dD]([-+]?\d+)")
+_FUSED = re.compile(r"(?<=[\d.])-(?=\d*+\.\d)")
 _CHUNK = MIB // 4
 
 Line = tuple[int, str]  # number from 1, text
@@ -124,9 +125,17 @@ class Lines:
     def take(self) -> Line | None:
         return self._ahead.pop(0) if self.peek() else None
 
+    def put_back(self, lines: Sequence[Line]) -> None:
+        self._ahead[:0] = lines
+
     def stops_in(self, line: Line) -> bool:
         """Whether the file stops in this line, with no line end."""
         return self.peek() is None and self._unended == line[0]
+
+
+def unfused(text: str) -> str:
+    """With a space between numbers of fixed width that touch, as in `-16.48-16.48`."""
+    return _FUSED.sub(" -", text) if "-" in text else text
 
 
 def to_float(word: str) -> float | None:

@@ -37,7 +37,13 @@ _HINT_TAGS = (
 )
 _HINTS_OF_P1 = ("triclinic", "anorthic", "a", "1a")
 _ATOMS = re.compile(r"(?im)^[^#\n_]*(?:loop_\s+)?_atom_site[_.](?:fract|cartn|label|type)")
-_CELL = re.compile(r"(?im)^[ \t]*_(?:cell[_.](?:length|angle)|symmetry[_.]|space_group[_.])")
+_CELL = re.compile(  # with a value: a journal's template leaves `?`
+    r"(?im)^[ \t]*_(?:cell[_.](?:length|angle)|symmetry[_.]|space_group[_.])\S*+(?!\s++[?.]\s)"
+)
+_PAPER = re.compile(r"(?im)^[ \t]*_(?:journal|publ)[_.]")
+_PAPER_NAME = re.compile(r"(?i)global|general|publ")
+_FORMULA = re.compile(r"(?im)^[ \t]*_chemical_formula[_.]")
+_OTHER_DATA = re.compile(r"(?im)^[ \t]*_(?:journal|publ|pd|refln|shelx)[_.]")
 _DENSITY_TAG = "_exptl_crystal_density_diffrn"
 _MAX_DENSITY = 25  # g/cm³; a greater one is in another unit
 _LISTED = "the listed operations"
@@ -50,7 +56,7 @@ def find_in_cif(chunks: Iterable[str]) -> Iterator[Found]:
     n_found = 0
     for block in split_blocks(chunks):
         text = block.text
-        if ("_pd_" not in text and _CELL.search(text)) or _ATOMS.search(text):
+        if _ATOMS.search(text) or _lost_its_atoms(block):
             n_found += 1
             place = f"block {excerpt(block.name)}" if block.name else ""
             yield Found(partial(parse_block, block), place, size=len(text), label=block.name[:200])
@@ -58,6 +64,17 @@ def find_in_cif(chunks: Iterable[str]) -> Iterator[Found]:
             raise unreadable("the file ends inside a ;-delimited text. Is it cut short?")
     if not n_found:
         raise unreadable("no cell and no atoms are listed. Is the file cut short?")
+
+
+def _lost_its_atoms(block: Block) -> bool:
+    """Whether a block without atoms is the start of a structure, and not something else."""
+    text = block.text
+    if _PAPER_NAME.match(block.name) and (_PAPER.search(text) or not _CELL.search(text)):
+        return False
+    if "_pd_" not in text and _CELL.search(text):
+        return True
+    is_begun = _FORMULA.search(text) or not text.strip()
+    return bool(block.name and is_begun and not _OTHER_DATA.search(text))
 
 
 def parse_block(block: Block) -> Crystal:

@@ -105,7 +105,7 @@ def read_sites(items: Items, formula: Formula | None, last_word: str) -> Sites:
 def _coordinates(words: list[str], names: list[str]) -> list[float]:
     values = []
     for at, word in enumerate(words):
-        value = number_in(value_of(word))
+        value = 0.0 if word == "." else number_in(value_of(word))  # some ICSD exports
         if value is None:
             raise _no_number(f"a coordinate of site '{excerpt(names[at // 3])}'", word)
         values.append(value)

@@ -19,9 +19,9 @@ Document = dict[str, Any]
 
 # Where a document may keep its structure, the relaxed one first.
 HOLDERS = (
-    "structure",
     "final_structure",
     "relaxed_structure",
+    "structure",
     "atoms",
     "attributes",
     "entry",
@@ -46,8 +46,9 @@ def find_structure(document: Any, depth: int = 3) -> Document | None:
     return next(filter(None, inner), None)
 
 
-def parse_document(document: Any) -> Crystal:
-    structure = find_structure(document)
+def parse_document(document: Any, structure: Document | None = None) -> Crystal:
+    """`structure` is the one to read of those in the document, if it is known already."""
+    structure = structure or find_structure(document)
     parser = _parser_of(structure)
     if structure is None or parser is None:
         raise unreadable("no structure here. Give pymatgen, JARVIS, OPTIMADE or ASE JSON.")

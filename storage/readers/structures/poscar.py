@@ -1,7 +1,7 @@
 """VASP's POSCAR and CONTCAR, several of them joined in one file, and XDATCAR."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -12,14 +12,20 @@ from matformer.crystal.crystals import Crystal, crystal_from_symbols
 from matformer.crystal.elements import NUMBERS
 from matformer.errors import CrystalError, Reason
 from storage.readers.found import Found, unreadable
-from storage.readers.limits import MAX_STRUCTURE_LINES, structure_too_large, too_large
-from storage.readers.structures.species import symbol_in, unknown_element
-from storage.readers.text import Line, Lines, check_last_number, excerpt, floats_of, to_float
+from storage.readers.limits import structure_too_large, too_large
+from storage.readers.structures.poscar_layout import (
+    COUNT,
+    FRAME,
+    Gap,
+    n_numbers,
+    starts_another,
+    starts_cell,
+    words_of,
+)
+from storage.readers.structures.species import may_be_group, symbol_in, unknown_element
+from storage.readers.text import Line, Lines, check_last_number, excerpt, floats_of, unfused
 
-_COMMENT = re.compile(r"[!#]")
-_COUNT = re.compile(r"[0-9]{1,18}")
 _PSEUDO_HYDROGEN = re.compile(r"H1?\.")  # H.75: a fractional charge that caps a cut bond
-_FRAME = re.compile(r"(?i)(?:direct|cartesian)\s+configuration")
 
 
 class _Header(NamedTuple):
@@ -28,99 +34,109 @@ class _Header(NamedTuple):
     species: list[str]  # empty in the format of VASP 4
     counts: list[int]
     counts_line: int
+    title: str
 
 
 def looks_like_poscar(lines: Iterable[str]) -> bool:
     reader = Lines(lines)
-    return _starts_cell(reader, 0) or _starts_cell(reader, 1)
+    return starts_cell(reader, 0) or starts_cell(reader, 1)
 
 
 def find_in_poscar(lines: Iterable[str]) -> Iterator[Found]:
+    """A fault spoils one structure: reading goes on where the next one starts."""
     reader = Lines(lines)
-    if _starts_cell(reader, 1) or not _starts_cell(reader, 0):
-        reader.take()  # the title, unless it is blank
-    header = _header(reader)
+    title = ""
+    if starts_cell(reader, 1) or not starts_cell(reader, 0):  # unless the title is blank
+        title = (reader.take() or (0, ""))[1]
+    header = None
     while True:
-        mode = _take(reader, "'Direct' or 'Cartesian'")
-        if mode[1][0] in "sS":  # selective dynamics
-            mode = _take(reader, "'Direct' or 'Cartesian'")
-        n_atoms = sum(header.counts)
-        rows = [_take(reader, f"the last of its {n_atoms} atoms") for _ in range(n_atoms)]
-        _refuse_more_atoms(reader, rows)
-        parse = partial(_crystal, header, mode, rows, reader.stops_in(rows[-1]))
-        yield Found(parse, size=80 * n_atoms)
+        taken: list[Line] = []
+        take = partial(_take, reader, taken)
+        mode = None
+        try:
+            if not FRAME.match((reader.peek() or (0, ""))[1]):
+                header = _header(reader, take, title)
+            mode = _mode(take)
+            if header is None:
+                raise unreadable(f"line {mode[0]}: the cell of this frame is damaged. Correct it.")
+            rows = _rows(reader, sum(header.counts))
+            parse = partial(_crystal, header, mode, rows, reader.stops_in(rows[-1]))
+            found = Found(parse, size=80 * len(rows))
+        except CrystalError as fault:
+            found = Found.refused(fault)
+            if mode is None:  # a header that is cut short runs into the next
+                header = None
+                reader.put_back(taken[1:])
+        yield found
 
-        for _ in range(MAX_STRUCTURE_LINES):  # velocities and the like
-            line = reader.peek()
-            if line is None:
-                return
-            if _FRAME.match(line[1]):
-                break
-            if _starts_cell(reader, 0, needs_symbols=True):
-                header = _header(reader)
-                break
-            reader.take()
-        else:
-            return  # a grid of densities
-
-
-def _words(line: Line) -> list[str]:
-    return _COMMENT.split(line[1], 1)[0].split(None, 400)
-
-
-def _n_numbers(line: Line | None) -> int:
-    """How many numbers a line starts with, up to four."""
-    words = _words(line)[:4] if line else []
-    return next((n for n, word in enumerate(words) if to_float(word) is None), len(words))
+        gap = Gap(reader, in_header=mode is None)
+        for number, _ in gap.damaged():
+            header = None
+            yield Found.refused(
+                unreadable(f"line {number}: the cell or the counts here are damaged. Correct them.")
+            )
+        if not gap.leads_on:
+            return
+        title = gap.title
 
 
-def _starts_cell(reader: Lines, at: int, *, needs_symbols: bool = False) -> bool:
-    """Whether a scale, three vectors and then symbols or counts come `at` lines ahead."""
-    if _n_numbers(reader.peek(at)) not in ((1,) if needs_symbols else (1, 3)):
-        return False
-    if any(_n_numbers(reader.peek(at + row)) != 3 for row in (1, 2, 3)):
-        return False
-    line = reader.peek(at + 4)
-    words = _words(line) if line else []
-    if words and all(map(_COUNT.fullmatch, words)):
-        return not needs_symbols
-    return bool(words) and _n_numbers(line) == 0 and _has_counts(reader, at + 5)
-
-
-def _has_counts(reader: Lines, at: int) -> bool:
-    lines = (reader.peek(at + ahead) for ahead in range(2))
-    return any(_COUNT.fullmatch("".join(_words(line)[:1])) for line in lines if line)
-
-
-def _take(reader: Lines, what: str) -> Line:
+def _take(reader: Lines, taken: list[Line], what: str) -> Line:
     line = reader.take()
     if line is None:
         raise unreadable(f"the file ends before {what}. Is it cut short?")
     if len(line[1]) > 10_000:
         raise structure_too_large()
+    taken.append(line)
     return line
 
 
-def _header(reader: Lines) -> _Header:
-    line = _take(reader, "the scale factor")
-    scale = floats_of(_words(line), 3 if _n_numbers(line) >= 2 else 1, line[0], "a scale factor")
+def _mode(take: Callable[[str], Line]) -> Line:
+    mode = take("'Direct' or 'Cartesian'")
+    if mode[1][0] in "sS":  # selective dynamics
+        mode = take("'Direct' or 'Cartesian'")
+    if mode[1][0] not in "cCkKdDfF":
+        raise unreadable(
+            f"line {mode[0]}: expected 'Direct' or 'Cartesian', found '{excerpt(mode[1])}'. Add it."
+        )
+    return mode
+
+
+def _rows(reader: Lines, n_atoms: int) -> list[Line]:
+    """The positions. A line that is none is left, since it may start the next structure."""
+    rows: list[Line] = []
+    what = f"the last of its {n_atoms} atoms"
+    while len(rows) < n_atoms:
+        line = _take(reader, rows, what)
+        if line[1][0] not in "-.0123456789" or len(line[1].split(None, 2)) < 3:
+            try:
+                floats_of(words_of(line), 3, line[0], "three coordinates")
+            except CrystalError:
+                reader.put_back([line])
+                raise
+    _refuse_more_atoms(reader, rows)
+    return rows
+
+
+def _header(reader: Lines, take: Callable[[str], Line], title: str) -> _Header:
+    line = take("the scale factor")
+    scale = floats_of(words_of(line), 3 if n_numbers(line) >= 2 else 1, line[0], "a scale factor")
     if len(scale) == 3 and min(scale) <= 0:
         raise unreadable(f"line {line[0]}: three scale factors must be positive. Correct them.")
     vectors = []
     for _ in range(3):
-        line = _take(reader, "the cell's three vectors")
-        vectors.append(floats_of(_words(line), 3, line[0], "a cell vector"))
+        line = take("the cell's three vectors")
+        vectors.append(floats_of(words_of(line), 3, line[0], "a cell vector"))
 
     species: list[str] = []
-    line = _take(reader, "the element symbols")
+    line = take("the element symbols")
     while not line[1][0].isdigit() and len(species) < 1000:  # VASP wraps after 20 species
         if species and line[1][0] in "-+.":
             break
-        species += _words(line) or [line[1]]
-        line = _take(reader, "the number of atoms of each element")
+        species += words_of(line) or [line[1]]
+        line = take("the number of atoms of each element")
     counts = _counts(line)
     while len(counts) < len(species) and (more := reader.peek()) and more[1][0].isdigit():
-        counts += _counts(_take(reader, "the counts"))
+        counts += _counts(take("the counts"))
     if species and len(species) != len(counts):
         raise unreadable(
             f"line {line[0]}: {len(counts)} counts for the {len(species)} symbols"
@@ -131,12 +147,12 @@ def _header(reader: Lines) -> _Header:
     if sum(counts) > MAX_ATOMS:
         what = f"line {line[0]}: {sum(counts):,} atoms are over {MAX_ATOMS:,}"
         raise too_large(what, "Use a smaller cell.")
-    return _Header(scale, vectors, species, counts, line[0])
+    return _Header(scale, vectors, species, counts, line[0], title)
 
 
 def _counts(line: Line) -> list[int]:
-    words = _words(line)[: len(_words(line)) if _n_numbers(line) == 4 else _n_numbers(line)]
-    if not words or not all(map(_COUNT.fullmatch, words)):
+    words = words_of(line)[: len(words_of(line)) if n_numbers(line) == 4 else n_numbers(line)]
+    if not words or not all(map(COUNT.fullmatch, words)):
         raise unreadable(
             f"line {line[0]}: expected the number of atoms of each element,"
             f" found '{excerpt(line[1])}'. Correct it."
@@ -148,7 +164,8 @@ def _refuse_more_atoms(reader: Lines, rows: list[Line]) -> None:
     """Velocities follow a blank line or a keyword; positions that follow at once are uncounted."""
     following = reader.peek()
     spacing = rows[-1][0] - rows[-2][0] if len(rows) > 1 else 1
-    if following and following[0] - rows[-1][0] <= spacing and _n_numbers(following) >= 3:
+    is_close = following and following[0] - rows[-1][0] <= spacing
+    if following and is_close and n_numbers(following) >= 3 and not starts_another(reader, 1):
         raise CrystalError(
             Reason.FORMULA_MISMATCH,
             f"line {following[0]}: more positions than the {len(rows)} atoms that are counted."
@@ -157,11 +174,7 @@ def _refuse_more_atoms(reader: Lines, rows: list[Line]) -> None:
 
 
 def _crystal(header: _Header, mode: Line, rows: list[Line], is_unended: bool) -> Crystal:
-    if mode[1][0] not in "cCkKdDfF":
-        raise unreadable(
-            f"line {mode[0]}: expected 'Direct' or 'Cartesian', found '{excerpt(mode[1])}'. Add it."
-        )
-    words = [text.replace("!", " ").replace("#", " ").split() for _, text in rows]
+    words = [unfused(text).replace("!", " ").replace("#", " ").split() for _, text in rows]
     coords = np.array(
         [floats_of(w, 3, row[0], "three coordinates") for w, row in zip(words, rows, strict=True)]
     )
@@ -184,17 +197,13 @@ def _crystal(header: _Header, mode: Line, rows: list[Line], is_unended: bool) ->
 def _symbols(header: _Header, words: list[list[str]]) -> list[str]:
     """From the line of symbols, from a symbol after each position, or from both if they agree."""
     noted = [_noted_symbol(each[3:]) for each in words]
-    if not header.species:
-        if None in noted:
-            raise CrystalError(
-                Reason.UNKNOWN_ELEMENT,
-                f"line {header.counts_line}: no element symbols. Add them above the counts.",
-            )
+    if not header.species and None not in noted:
         return [symbol for symbol in noted if symbol]
+    species = header.species or _species_in_title(header)
     symbols = []
-    for name, count in zip(header.species, header.counts, strict=True):
+    for name, count in zip(species, header.counts, strict=True):
         symbol = symbol_in(name[:40])
-        if symbol is None or _PSEUDO_HYDROGEN.match(name):
+        if symbol is None or _PSEUDO_HYDROGEN.match(name) or may_be_group(name, species):
             fault = unknown_element(name)
             raise CrystalError(fault.reason, f"line {header.counts_line - 1}: {fault.message}")
         symbols += [symbol] * count
@@ -206,6 +215,17 @@ def _symbols(header: _Header, words: list[list[str]]) -> list[str]:
             " Correct the symbols, or remove the marks.",
         )
     return symbols
+
+
+def _species_in_title(header: _Header) -> list[str]:
+    """Bare symbols only, as ASE and phonopy write them: a formula may be in another order."""
+    words = header.title.split()
+    if len(words) != len(header.counts) or not NUMBERS.keys() >= set(words):
+        raise CrystalError(
+            Reason.UNKNOWN_ELEMENT,
+            f"line {header.counts_line}: no element symbols. Add them above the counts.",
+        )
+    return words
 
 
 def _noted_symbol(words: list[str]) -> str | None:

@@ -11,6 +11,11 @@ from storage.readers.text import excerpt
 _LETTERS = re.compile(r"[A-Za-z]*")
 _WITH_HYDROGEN = re.compile(r"(?i)wat|o-?h(?![a-z])|ow|h2o")
 _GROUP = re.compile(r"(?i)(?:h2o|nh4|oh|o-h)(?![a-z])")
+# Capitals that spell a superheavy element, and formulas that would pass for their first letters.
+_MOLECULE = re.compile(
+    r"(?:NH|nh|NO|no|CN|cn|BH|bh|HS|hs)(?![A-Za-z])|(?:CO[23]|PO[34]|CF[34]|H3O)(?![\d+])"
+    r"|[BCNPS]\d++[HO]\d"
+)
 _MIXTURE = re.compile(
     r"[(\d.]*+([A-Z][a-z]?)(?:\d*+\s*+[/,+]\s*+[\d.]*+|\d*+\.\d++\s*+)([A-Z][a-z]?)(?![a-z])"
 )
@@ -29,11 +34,18 @@ def unknown_element(word: object) -> CrystalError:
 def symbol_in(word: str) -> str | None:
     """The element in `Fe`, `FE`, `Fe3+`, `Fe1` or `Fe_pv/8c1f`."""
     letters = _letters(word).capitalize()
-    if _GROUP.match(word):
+    if _GROUP.match(word) or _MOLECULE.match(word):
         return None
     if letters == "D" or word == "T":  # T1 is a zeolite's tetrahedral site, not tritium
         return "H"
     return letters if letters in NUMBERS else None
+
+
+def may_be_group(word: str, others: Collection[str]) -> bool:
+    """Whether a word such as `CO` stands among symbols such as `Fe`, and so may be two elements."""
+    letters = _letters(word)
+    is_two = len(letters) == 2 and NUMBERS.keys() >= set(letters)
+    return is_two and any(len(w) == 2 and w.istitle() for w in map(_letters, others))
 
 
 def element_of(word: object) -> str:
@@ -52,6 +64,9 @@ def site_elements(
         symbols = names
     else:
         _refuse_mixtures(names)
+        for kind in () if stated else filter(None, types):  # a formula would show what is lacking
+            if _MOLECULE.match(kind):
+                raise unknown_element(kind)
         written = {_letters(name) for name in names}
         symbols = [
             (kind and kind != "T" and symbol_in(kind[:40])) or _from_label(name, stated, written)

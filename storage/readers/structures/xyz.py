@@ -14,7 +14,7 @@ from storage.readers.columns import find_id, typed_value
 from storage.readers.found import Found, unreadable
 from storage.readers.limits import MAX_STRUCTURE_BYTES, MIB, structure_too_large, too_large
 from storage.readers.structures.species import element_of
-from storage.readers.text import Line, Lines, check_last_number, excerpt, floats_of
+from storage.readers.text import Line, Lines, check_last_number, excerpt, floats_of, unfused
 
 _COUNT = re.compile(r"[0-9]{1,18}")
 _PAIR = re.compile(
@@ -36,6 +36,13 @@ def looks_like_xyz(lines: Iterable[str]) -> bool:
 def find_in_xyz(lines: Iterable[str]) -> Iterator[Found]:
     reader = Lines(lines)
     while count := reader.take():
+        if _has_cell(count) or (not _COUNT.fullmatch(count[1]) and _has_cell(reader.peek())):
+            if not _has_cell(count):
+                reader.take()
+            _rows(reader)
+            message = f"line {count[0]}: the number of atoms is missing or damaged. Correct it."
+            yield Found.refused(unreadable(message))
+            continue
         if not _COUNT.fullmatch(count[1]):
             raise unreadable(
                 f"line {count[0]}: expected the number of atoms, found '{excerpt(count[1])}'."
@@ -49,14 +56,7 @@ def find_in_xyz(lines: Iterable[str]) -> Iterator[Found]:
         if comment and (comment[0] == count[0] + 1 or "=" in comment[1]):
             reader.take()
             info = _info(comment[1])
-        # Up to the next count, not by this one, so that a wrong count spoils one frame only.
-        rows, size = [], 0
-        while (line := reader.peek()) and not _COUNT.fullmatch(line[1]):
-            reader.take()
-            rows.append(line)
-            size += len(line[1])
-            if size > MAX_STRUCTURE_BYTES or len(rows) > 2 * MAX_ATOMS:
-                raise structure_too_large()
+        rows, size = _rows(reader, int(count[1]))
         own = {key.lower(): value for key, value in info.items() if key.lower() in _OWN_KEYS}
         others = {key: value for key, value in info.items() if key.lower() not in _OWN_KEYS}
         own["units"] = " ".join(value for key, value in info.items() if _UNIT_KEY.fullmatch(key))
@@ -64,6 +64,27 @@ def find_in_xyz(lines: Iterable[str]) -> Iterator[Found]:
         columns = {k: v if k == id_key else typed_value(v) for k, v in others.items()}
         parse = partial(_crystal, count, own, rows, bool(rows) and reader.stops_in(rows[-1]))
         yield Found(parse, "", others[id_key] if id_key else None, columns, size)
+
+
+def _has_cell(line: Line | None) -> bool:
+    return line is not None and "=" in line[1] and "lattice" in line[1].lower()
+
+
+def _rows(reader: Lines, n_atoms: int = 0) -> tuple[list[Line], int]:
+    """Up to the next frame, not by the count, so that a wrong count spoils one frame only."""
+    rows: list[Line] = []
+    size = 0
+    while (line := reader.peek()) and not _COUNT.fullmatch(line[1]):
+        if "=" in line[1] and _has_cell(line):
+            if len(rows) > n_atoms:  # what is left of the next frame's count
+                reader.put_back([rows.pop()])
+            break
+        reader.take()
+        rows.append(line)
+        size += len(line[1])
+        if size > MAX_STRUCTURE_BYTES or len(rows) > 2 * MAX_ATOMS:
+            raise structure_too_large()
+    return rows, size
 
 
 def _info(comment: str) -> dict[str, str]:
@@ -107,6 +128,8 @@ def _crystal(count: Line, own: dict[str, str], rows: list[Line], is_unended: boo
     occupancies = _stated_occupancies(own.get("occupancy", ""))
     for number, text in rows:
         words = text.split()
+        if len(words) < width:
+            words = unfused(text).split()
         if len(words) < width or ("properties" in own and len(words) > width):
             raise unreadable(
                 f"line {number}: {len(words)} values, where Properties needs {width}."
@@ -118,7 +141,7 @@ def _crystal(count: Line, own: dict[str, str], rows: list[Line], is_unended: boo
         if occupancy is not None:
             occupancies += floats_of(words[occupancy:], 1, number, "an occupancy")
     if kind not in (starts.get("z"), starts.get("numbers")):
-        _refuse_type_numbers({text.split()[kind] for _, text in rows}, rows[0][0])
+        _refuse_type_numbers({unfused(text).split()[kind] for _, text in rows}, rows[0][0])
     if is_unended and position + 3 == width:
         check_last_number(written)
     if any(not abs(share - 1) <= OCCUPANCY_TOLERANCE for share in occupancies):

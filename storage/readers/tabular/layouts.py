@@ -10,6 +10,8 @@ from storage.readers.assemble import distinct_names
 from storage.readers.columns import find_id, simple_name, typed_value
 from storage.readers.found import NoStructures, unreadable
 from storage.readers.inputs import Input, plain_name_of
+from storage.readers.notes import tell_once
+from storage.readers.structures.field_names import preference, stage
 from storage.readers.structures.text_formats import is_structure_text
 from storage.readers.tabular.grids import Row
 from storage.readers.text import excerpt
@@ -18,7 +20,6 @@ logger = logging.getLogger(__name__)
 
 N_PROBED = 100  # rows that the layout is judged by
 
-_TEXT_NAMES = ("structure", "cif", "final_structure", "relaxed_structure", "atoms", "poscar")
 _FILE_NAME = re.compile(r"(?:^|_)(?:files?|filenames?|filepath|path|cif|poscar|structure)(?:_|$)")
 _FILE_CELL = re.compile(
     r"(?i)\.(?:m?cif|vasp|poscar|(?:ext)?xyz|res|json)(?:\.\w{2,4})?$|(?:pos|cont)car"
@@ -61,7 +62,7 @@ def find_layout(
         raise unreadable("the structures are in a column with no name. Name it in the header.")
     id_name = find_id(names)
     if texts:
-        structure = min(texts, key=lambda column: (_rank(names[column]), column))
+        structure = min(texts, key=lambda column: (preference(names[column]), column))
     else:
         by_name = [column for column in files if _FILE_NAME.search(simple_name(names[column]))]
         if not (file.is_named or is_id_prop(file.name)):
@@ -70,7 +71,12 @@ def find_layout(
             raise _no_structures(rows)
         # A label such as 1 may happen to name 1.cif, so a column of ids goes before the others.
         by_id = [column for column in files if names[column] == id_name]
-        structure = min(by_name or by_id or files, key=lambda c: (-_n_existing(rows, c, exists), c))
+        structure = min(
+            by_name or by_id or files,
+            key=lambda c: (stage(names[c]), -_n_existing(rows, c, exists), c),
+        )
+        if len({stage(names[column]) for column in by_name}) > 1:
+            tell_once(file.name, f"several columns name files; '{names[structure]}' is read.")
     id_column = names.index(id_name) if id_name else structure if files else None
     others = tuple(column for column in texts if column != structure)
     header_row = rows[_first_data_row(rows, first)][0] - 1 if header is None else rows[header][0]
@@ -89,13 +95,6 @@ def _first_rows_with(rows: Sequence[Row], test: Callable[[str], bool]) -> dict[i
             if column not in first and test(cell):
                 first[column] = index
     return first
-
-
-def _rank(name: str) -> int:
-    name = simple_name(name)
-    if name in _TEXT_NAMES:
-        return _TEXT_NAMES.index(name)
-    return len(_TEXT_NAMES) + name.startswith(("init", "unrelaxed"))
 
 
 def _header_index(rows: Sequence[Row], first: int, column: int) -> int | None:

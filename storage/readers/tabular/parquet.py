@@ -19,6 +19,7 @@ from storage.readers.parts import Part
 from storage.readers.structures.documents import find_structure, parse_document
 from storage.readers.tabular.layouts import N_PROBED, Layout, find_layout
 from storage.readers.tabular.native import is_native, native_batch
+from storage.readers.tabular.spread import spread_columns, spread_parts, without_nulls
 from storage.readers.tabular.tables import Finder, kept_columns, parser_for
 from storage.readers.text import decode
 
@@ -31,13 +32,16 @@ def parquet_parts(file: Input, find: Finder, batch_size: int) -> Iterator[Part |
     with _opened(file) as parquet:
         if is_native(parquet.schema_arrow.names):
             yield from _native(parquet, file.name, batch_size)
+        elif spread_columns(parquet.schema_arrow.names):
+            yield from spread_parts(_tables(parquet, _ROWS_OF_TEXT), file.name)
         else:
             yield from _rows(parquet, _layout(parquet, file, find), file.name, find)
 
 
 def parquet_named_cells(file: Input, find: Finder) -> Iterator[str]:
     with _opened(file) as parquet:
-        if not is_native(parquet.schema_arrow.names):
+        names = parquet.schema_arrow.names
+        if not is_native(names) and not spread_columns(names):
             layout = _layout(parquet, file, find)
             for table in _tables(parquet, _ROWS_OF_TEXT) if layout.names_files else ():
                 yield from map(_as_text, table.column(layout.structure).to_pylist())
@@ -114,7 +118,7 @@ def _rows(parquet: pq.ParquetFile, layout: Layout, name: str, find: Finder) -> I
             own_id = "" if layout.id is None else _as_text(row[layout.id])
             cell = row[layout.structure]
             if isinstance(cell, dict):
-                found = Found.parsed(partial(parse_document, _without_nulls(cell)), None, {})
+                found = Found.parsed(partial(parse_document, without_nulls(cell)), None, {})
                 parse, size = found.parse, found.size
             else:
                 text = _as_text(cell)
@@ -122,10 +126,3 @@ def _rows(parquet: pq.ParquetFile, layout: Layout, name: str, find: Finder) -> I
             values = {layout.names[at]: row[at] for at in kept}
             place = f"{name}, row {number}"
             yield Part(own_id or f"{name}@{number}", place, parse, values, types, size)
-
-
-def _without_nulls(value: Any) -> Any:
-    """Parquet gives every document the keys that any of them has."""
-    if isinstance(value, dict):
-        return {key: _without_nulls(each) for key, each in value.items() if each is not None}
-    return [_without_nulls(each) for each in value] if isinstance(value, list) else value

@@ -1,0 +1,1 @@
+"""The inputs and outputs of simulation codes. Each gives one crystal: its last geometry."""
