@@ -39,9 +39,11 @@ class ClassCalibration(_Fitted):
     slope: float
     intercept: float
 
-    def chance_right(self, against: Floats) -> Floats:
+    def chance_right(self, against: Floats, n_classes: int | None = None) -> Floats:
+        """The likeliest of `n_classes` has at least an even share, whatever a few labels showed."""
         chance = 1 / (1 + np.exp(np.clip(self.slope * against + self.intercept, -30, 30)))
-        return np.minimum(chance, (self.n_labels + 1) / (self.n_labels + 2))
+        chance = np.minimum(chance, (self.n_labels + 1) / (self.n_labels + 2))
+        return np.maximum(chance, 1 / n_classes) if n_classes else chance
 
 
 def fit_class_calibration(against: Floats, is_wrong: Floats) -> ClassCalibration:

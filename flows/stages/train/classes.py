@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from flows.stages.train.written_numbers import are_quantities
 from matformer.errors import MatformerError
 from matformer.properties import BOOLEANS
 from storage.disk.engine import connect, identifier, literal, scan
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
+from storage.readers.text import excerpt
 
 Task = Literal["auto", "regression", "classification"]
 
 MAX_CLASSES = 250  # the space groups fit
+_FEW_LABELS = 20  # among fewer, it shows nothing if most classes have one label
 
 
 def _as_text(column: str) -> str:
@@ -39,8 +42,15 @@ def find_classes(
                 ORDER BY try_cast(lower(label) AS DOUBLE), lower(label) LIMIT {MAX_CLASSES + 1}"""
         ).fetchall()
     classes = tuple(name for (name,) in found)
-    if task == "auto" and 2 * n_numbers >= n_labels and classes != ("0", "1"):
-        return ()
+    if task == "auto" and classes != ("0", "1"):
+        if 2 * n_numbers >= n_labels or are_quantities(workspace, source, column):
+            return ()
+        if n_labels >= _FEW_LABELS and MAX_CLASSES >= len(classes) > n_labels / 2:
+            raise MatformerError(
+                f"'{column}' of {source.origin.name} has {len(classes)} distinct values among "
+                f"{n_labels} labels, such as '{excerpt(classes[0])}': neither numbers nor classes. "
+                "Give plain numbers, or --task classification."
+            )
     if not 2 <= len(classes) <= MAX_CLASSES:
         count = f"over {MAX_CLASSES}" if len(classes) > 1 else "fewer than two"
         raise MatformerError(

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from flows.stages.score.graph_store import GraphStore, read_graphs
 from flows.stages.train.classes import Task, class_position, find_classes
+from flows.stages.train.written_numbers import label_values
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.errors import MatformerError
 from matformer.files import write_whole
@@ -92,9 +93,10 @@ class Labels:
                 f"Its columns are: {', '.join(columns)}."
             )
         self.split_column = split_column or find_split_column(self.column, columns)
-        self._label = f"try_cast({identifier(source.columns[self.column])} AS DOUBLE)"
         if classes:
             self._label = class_position(source.columns[self.column], classes)
+        else:
+            self._label = label_values(workspace, source, self.column, self.property)
         self._split = "''"
         if self.split_column:
             text = f"lower(trim({identifier(source.columns[self.split_column])}::VARCHAR))"
