@@ -12,6 +12,7 @@ import xxhash
 from flows.stages.requests import TrainRequest
 from flows.stages.train.evaluation import compare_models
 from flows.stages.train.guess_shards import guess_shards
+from flows.stages.train.guessing import guessing_caution, require_variety
 from flows.stages.train.labels import ExampleShard, Labels
 from matformer.errors import MatformerError
 from matformer.graph.graphs import GraphSettings
@@ -91,6 +92,7 @@ class Training:
                 f"{self.source.origin.name} has {n_training} usable training labels in "
                 f"'{self.labels.column}'. Give at least {MIN_TRAINING_LABELS}, as numbers."
             )
+        require_variety(self.labels, shards)
         return shards
 
     def run(self, executor: Executor) -> TrainingOutcome:
@@ -106,6 +108,9 @@ class Training:
             if not model.card.calibration.is_reliable:
                 log.warning("%s", model.card.calibration.caution(self.name))
             outcome = self._promotion(model, incumbent, executor)
+            if caution := guessing_caution(model.card, shards):
+                log.warning("%s %s", self.name, caution)
+                outcome.message += " It is no better than guessing."
             self._record(outcome)
             return outcome
 
