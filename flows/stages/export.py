@@ -15,6 +15,7 @@ from matformer.errors import MatformerError
 from matformer.files import write_whole
 from storage.disk.engine import connect, each_row
 from storage.disk.runs import Run
+from storage.disk.spreadsheets import as_cell
 from storage.disk.workspace import Workspace
 from storage.published.table_rows import run_rows
 
@@ -25,7 +26,6 @@ Format = Literal["cif", "poscar", "extxyz"]
 
 INDEX_NAME = "index.csv"
 _ENDINGS: dict[Format, str] = {"cif": ".cif", "poscar": "/POSCAR", "extxyz": ".extxyz"}
-_FORMULA_START = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
 _STRUCTURE = ("lattice", "numbers", "frac_coords")
 _CHOSEN_ROWS = """
     SELECT rankings.* EXCLUDE (run_id), rankings.run_id, candidates.lattice, candidates.numbers,
@@ -70,8 +70,8 @@ def export_run(
                 name = stem + _ENDINGS[kind]
                 _write(partial / name, _atoms(*(row.pop(key) for key in _STRUCTURE)), kind)
                 if row["rank"] == 1:
-                    writer.writerow(map(_as_cell, ["file", *row]))
-                writer.writerow(map(_as_cell, [name, *row.values()]))
+                    writer.writerow(map(as_cell, ["file", *row]))
+                writer.writerow(map(as_cell, [name, *row.values()]))
     return exported
 
 
@@ -138,8 +138,3 @@ def _safe_name(crystal_id: str) -> str:
     """The rank before it keeps apart ids that come out alike."""
     bare = re.sub(r"(?i)\.(?:m?cif|vasp|(?:ext)?xyz|json|res)\b", "", crystal_id)
     return re.sub(r"[^A-Za-z0-9]+", "-", bare)[-60:].strip("-") or "crystal"
-
-
-def _as_cell(value: Any) -> Any:
-    """A leading apostrophe makes a spreadsheet show text, not run it."""
-    return f"'{value}" if isinstance(value, str) and _FORMULA_START.match(value) else value
