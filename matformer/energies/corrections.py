@@ -1,7 +1,7 @@
 """The Materials Project's corrections to GGA and GGA+U energies, from pymatgen."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -45,3 +45,17 @@ def mp2020_corrections(crystals: Crystals) -> Floats:
         entries = (usual_entry(structure_of(crystals[c])) for c in range(len(crystals)))
         totals = [sum(part.value for part in mp2020().get_adjustments(e)) for e in entries]
     return np.array(totals, np.float64) / crystals.n_atoms
+
+
+def corrected_energy(structure: Any, stored: Mapping[str, Any]) -> float | None:
+    """eV, of an entry as pymatgen stores it; None if its functional or its U is not the scale's."""
+    from pymatgen.entries.compatibility import CompatibilityError
+    from pymatgen.entries.computed_entries import ComputedStructureEntry
+
+    settings = {name: stored.get(name) or {} for name in ("parameters", "data")}
+    entry = ComputedStructureEntry(structure, stored["energy"], **settings)
+    try:
+        with quietly():
+            return stored["energy"] + sum(part.value for part in mp2020().get_adjustments(entry))
+    except CompatibilityError:
+        return None

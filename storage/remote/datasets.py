@@ -14,6 +14,7 @@ class File:
     id: int
     name: str
     split: str | None = None  # set if the whole file is one side of a split
+    md5: str | None = None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The records in a figshare file: a zipped JSON array, or a pickled list."""
 
+import hashlib
 import io
 import pickle
 import struct
@@ -19,11 +20,18 @@ CHUNK = 1 << 20
 
 class DamagedFile(MatformerError):
     def __init__(self, file: File) -> None:
-        super().__init__(f"{file.name} is incomplete, or is not that data set.")
+        cause = f": its md5 is not {file.md5}" if file.md5 else ""
+        super().__init__(f"{file.name} is incomplete, or is not that data set{cause}.")
 
 
 def check_file(path: Path, file: File) -> None:
-    """Raise `DamagedFile` unless the file has records and passes the zip's checksum."""
+    """Raise `DamagedFile` unless the file has records and passes its checksum, or the zip's."""
+    if file.md5:
+        with _as_damage(file), path.open("rb") as stream:
+            found = hashlib.file_digest(stream, lambda: hashlib.md5(usedforsecurity=False))
+        if found.hexdigest() != file.md5:
+            raise DamagedFile(file)
+        return
     first = next(read_records(path, file), None)
     if not isinstance(first, dict) or "atoms" not in first:
         raise DamagedFile(file)

@@ -9,27 +9,38 @@ from typing import Any
 
 import pyarrow as pa
 
+from matformer.properties import MP_GGA
 from storage.disk.batch import Batch
 from storage.readers.assemble import Record, assemble
 from storage.remote.datasets import MP_CREDIT
-from storage.remote.mp_client import Document, database_version, find_endpoint, find_key
+from storage.remote.mp_client import (
+    SUMMARY,
+    THERMO,
+    Document,
+    database_version,
+    find_endpoint,
+    find_key,
+)
 from storage.remote.mp_pages import Pages, changed_midway
 from storage.remote.retries import with_retries
 from storage.remote.service_documents import label, record
 from storage.remote.source import Progress, filling
 
-LABELS = ("formation_energy_per_atom", "energy_above_hull", "band_gap")
+ENERGIES = ("formation_energy_per_atom", "energy_above_hull")
+LABELS = (*ENERGIES, "band_gap")
+# The summary's energies mix GGA and r2SCAN system by system, and make no consistent hull.
+MIXED = {f"mixed_{name}": name for name in ENERGIES}
 MODULI = ("bulk_modulus", "shear_modulus")
 MAX_MODULUS = 800.0  # GPa; anything stiffer is a failed calculation
 FIELDS = ["material_id", "structure", *LABELS, *MODULI, "builder_meta"]
-TYPES = dict.fromkeys((*LABELS, *MODULI), pa.float64()) | {"license": pa.string()}
+TYPES = dict.fromkeys((*LABELS, *MODULI, *MIXED), pa.float64()) | {"license": pa.string()}
 
 logger = logging.getLogger(__name__)
 
 
 class MaterialsProject:
     name = "mp"
-    energy_scale = "mp"
+    energy_scale = MP_GGA
     credit = MP_CREDIT
 
     def __init__(self, api_key: str | None = None) -> None:
@@ -46,13 +57,17 @@ class MaterialsProject:
         """The rows of the version that `version` last gave, or a `TransientError`."""
         version = self._reported or self.version()
         self._reported = None
-        pages = Pages(cache, self._endpoint, version, FIELDS)
+        pages = Pages(cache, self._endpoint, version, FIELDS, SUMMARY)
+        thermo = Pages(cache, self._endpoint, version, ["material_id", *ENERGIES], THERMO)
         with filling(cache):
             pages.download(find_key(self._api_key), progress)
+            thermo.download(find_key(self._api_key), None)
             if self._current_version() != version:
                 pages.discard()
+                thermo.discard()
                 raise changed_midway()
-        yield from assemble(map(_record, pages.documents()), types=TYPES)
+        energies = {_usual_id(each["material_id"]): each for each in thermo.documents()}
+        yield from assemble((_record(each, energies) for each in pages.documents()), types=TYPES)
 
     def _current_version(self) -> str:
         version = with_retries(partial(database_version, self._endpoint))
@@ -61,14 +76,18 @@ class MaterialsProject:
         return version or f"unknown-{datetime.now(UTC):%Y.%m.%d}"
 
 
-def _record(document: Document) -> Record:
-    columns: dict[str, Any] = {name: label(document.get(name)) for name in LABELS}
+def _record(document: Document, energies: dict[str, Document]) -> Record:
+    """A material that was calculated only with r2SCAN has no energy but the mixed ones."""
+    id = _usual_id(document["material_id"])
+    columns: dict[str, Any] = {name: label(energies.get(id, {}).get(name)) for name in ENERGIES}
+    columns |= {name: label(document.get(field)) for name, field in MIXED.items()}
+    columns["band_gap"] = label(document.get("band_gap"))
     for name in MODULI:
         modulus = label(_member(document.get(name), "vrh"))
         columns[name] = modulus if modulus and 0 < modulus <= MAX_MODULUS else None
     licence = _member(document.get("builder_meta"), "license")
     columns["license"] = licence if isinstance(licence, str) else None
-    return record(_usual_id(document["material_id"]), document.get("structure"), columns)
+    return record(id, document.get("structure"), columns)
 
 
 def _member(value: Any, key: str) -> Any:

@@ -6,9 +6,10 @@ No message here quotes a server's reply or a library's error, since either could
 import os
 import re
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from matformer.errors import MatformerError
+from storage.remote.mp_slices import Axis, Filters
 from storage.remote.retries import (
     TIMEOUT,
     TransientError,
@@ -21,13 +22,40 @@ from storage.remote.retries import (
 ENDPOINT_VARIABLE = "MP_API_ENDPOINT"
 DEFAULT_ENDPOINT = "https://api.materialsproject.org/"
 KEY_ADVICE = "Set MP_API_KEY to the key shown at https://materialsproject.org/api."
+SORTED = {"_sort_fields": "material_id"}  # the server has no order of its own
 QUERY = {
     "deprecated": False,  # with no filter at all, mp-api downloads from S3 instead
     "batch_id_not_eq": "gnome_r2scan_statics",  # GNoME is for non-commercial use only
-    "_sort_fields": "material_id",  # the server has no order of its own
+    **SORTED,
 }
 
 Document = dict[str, Any]
+
+
+class Collection(NamedTuple):
+    name: str
+    rows: str  # what they are, for messages
+    query: Filters
+    axes: tuple[Axis, ...]  # along which to narrow the query
+    depth: int  # the most rows of one narrow query
+
+
+_N_ELEMENTS = Axis("nelements", 0, 15)
+SUMMARY = Collection(
+    "page",
+    "materials",
+    QUERY,
+    (Axis("nsites", 0, 1023), _N_ELEMENTS, Axis("density", 0.0, 32.0)),
+    4000,
+)
+# mp-api offers no order for these, so a query is narrowed until it fits one page.
+THERMO = Collection(
+    "thermo",
+    "GGA and GGA+U energies",
+    {"thermo_types": "GGA_GGA+U"},
+    (Axis("formation_energy_per_atom", -16.0, 16.0), _N_ELEMENTS),
+    1000,
+)
 
 
 def find_endpoint() -> str:
@@ -70,21 +98,26 @@ def database_version(endpoint: str) -> str | None:
 
 
 class SummaryClient:
-    """mp-api's client for the summary collection, asked for one page at a time."""
+    """mp-api's client for the summary or the thermo collection, asked for one page at a time."""
 
-    def __init__(self, endpoint: str, key: str, version: str) -> None:
+    def __init__(
+        self, endpoint: str, key: str, version: str, collection: Collection = SUMMARY
+    ) -> None:
         from mp_api.client.routes.materials.summary import SummaryRester
+        from mp_api.client.routes.materials.thermo import ThermoRester
         from requests.adapters import HTTPAdapter
 
-        class Rester(SummaryRester):
+        base: Any = ThermoRester if collection.name == THERMO.name else SummaryRester
+
+        class Rester(base):
             # mp-api rebuilds the document's schema for each field of each request.
-            available_fields = cached_property(SummaryRester.available_fields.fget)
+            available_fields = cached_property(base.available_fields.fget)
 
             @staticmethod
             def _get_heartbeat_info(endpoint: str) -> tuple[str, list[str]]:
                 return version, []
 
-        self._endpoint = endpoint
+        self._endpoint, self._query = endpoint, collection.query
         self._rester = Rester(
             api_key=key,
             endpoint=endpoint,
@@ -101,14 +134,16 @@ class SummaryClient:
     def close(self) -> None:
         self._rester.session.close()
 
-    def rows(self, skip: int, limit: int, fields: list[str]) -> tuple[list[Document], int]:
+    def rows(
+        self, skip: int, limit: int, fields: list[str], filters: Filters | None = None
+    ) -> tuple[list[Document], int]:
         """Up to `limit` documents after the first `skip`, and the server's count of them all."""
         from mp_api.client import MPRestError
 
         try:
             # `search` is a thin layer over this call, but takes no offset and drops the count.
             reply = self._rester._query_resource(
-                {**QUERY, "_skip": skip, "_limit": limit},
+                {**self._query, **(filters or {}), "_skip": skip, "_limit": limit},
                 fields=fields,
                 num_chunks=1,
                 chunk_size=limit,
@@ -136,7 +171,13 @@ def _garbled(endpoint: str) -> TransientError:
 
 def _check_status(endpoint: str, status: int, headers: Any) -> None:
     raise_if_busy(endpoint, status, headers)
-    if status in (401, 403):
+    if status == 403:
+        raise MatformerError(
+            "The Materials Project denied access (HTTP 403). It may have blocked this machine's "
+            "address, as after too many requests, or the key may be wrong. If your key works from "
+            "elsewhere, ask its support to lift the block. The source mp-gga needs no key."
+        )
+    if status == 401:
         raise MatformerError(
             f"The Materials Project refused the API key (HTTP {status}). {KEY_ADVICE}"
         )

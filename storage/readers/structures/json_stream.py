@@ -79,6 +79,13 @@ class JsonStream:
             else:
                 yield key, self.value()
 
+    def keys(self) -> Iterator[str]:
+        """The keys of the object that comes next. The caller reads each one's value."""
+        for _ in self._entries("{", "}"):
+            key = str(self.value())
+            self._expect(":")
+            yield key
+
     def _entries(self, opening: str, closing: str) -> Iterator[None]:
         self._expect(opening)
         while self.peek() != closing:

@@ -148,7 +148,8 @@ def _json_reply(value, status=200):
 
 class MaterialsProjectStandIn(StandIn):
     """Serves `rows`. A row may also give `bulk_modulus`, `shear_modulus` (GPa),
-    `energy_above_hull`, `deprecated`, `gnome`, or a `structure` to send as it is.
+    `energy_above_hull`, `deprecated`, `gnome`, `only_r2scan`, or a `structure` to send as it is.
+    The thermo endpoint has its energies as they are, and the summary `mixed` ones.
 
     A fetch asks for the count and then for pages of 1,000 rows; faults meet both.
     """
@@ -178,7 +179,7 @@ class MaterialsProjectStandIn(StandIn):
         if request.path == "/heartbeat":
             beat = {"version": "0.87.3", "db_version": self.version}
             return _json_reply(beat | {"access_controlled_batch_ids": []}, self.heartbeat_status)
-        if request.path != "/materials/summary/":
+        if request.path not in ("/materials/summary/", "/materials/thermo/"):
             return Reply(404)
         key = request.headers.get("x-api-key")
         if key != API_KEY:
@@ -186,11 +187,20 @@ class MaterialsProjectStandIn(StandIn):
         skip, limit = int(request.query.get("_skip", 0)), int(request.query.get("_limit", 100))
         if limit > 1000:
             return _json_reply({"detail": "Requested more data per query than allowed."}, 400)
-        rows = self._matching(request.query)
-        fields = request.query.get("_fields", "material_id").split(",")
-        documents = map(mp_document, rows[skip : skip + min(limit, self.max_rows)])
-        data = [{name: document[name] for name in fields} for document in documents]
-        return self._with_fault(_json_reply({"data": data, "meta": {"total_doc": len(rows)}}))
+        rows, query = self._matching(request.query), request.query
+        is_thermo = "thermo" in request.path
+        if is_thermo:
+            kinds = query.get("thermo_types", "GGA_GGA+U,GGA_GGA+U_R2SCAN").split(",")
+            rows = [(row, kind) for row in rows for kind in kinds]
+            documents = [thermo_document(*pair) for pair in rows if not pair[0].get("only_r2scan")]
+        else:
+            documents = list(map(mp_document, rows))
+        documents = [document for document in documents if _is_within(document, query)]
+        fields = query.get("_fields", "material_id").split(",")
+        page = documents[skip : skip + min(limit, self.max_rows)]
+        data = [{name: document[name] for name in fields} for document in page]
+        reply = _json_reply({"data": data, "meta": {"total_doc": len(documents)}})
+        return self._with_fault(reply)
 
     def _matching(self, query):
         rows = list(self.rows)
@@ -201,6 +211,28 @@ class MaterialsProjectStandIn(StandIn):
         if query.get("_sort_fields") == "material_id":
             return sorted(rows, key=lambda row: padded_id(row["id"]))
         return [rows[i] for i in np.random.default_rng(len(self.requests)).permutation(len(rows))]
+
+
+def _is_within(document, query):
+    for name, bound in query.items():
+        field, _, side = name.rpartition("_")
+        if side in ("min", "max"):
+            value = document.get(field)
+            if value is None or (value < float(bound) if side == "min" else value > float(bound)):
+                return False
+    return True
+
+
+def mixed(energy):
+    """The summary's value, which differs from the GGA one by more for some than for others."""
+    return None if energy is None else 1.1 * energy - 0.05
+
+
+def thermo_document(row, kind):
+    energies = {name: row.get(name) for name in ("formation_energy_per_atom", "energy_above_hull")}
+    if kind != "GGA_GGA+U":
+        energies = {name: mixed(value) for name, value in energies.items()}
+    return {"material_id": padded_id(row["id"]), "nelements": len(set(row["numbers"])), **energies}
 
 
 def padded_id(material_id):
@@ -226,8 +258,10 @@ def mp_document(row):
     return {
         "material_id": padded_id(row["id"]),
         "structure": row.get("structure", {"lattice": {"matrix": matrix}, "sites": sites}),
-        "formation_energy_per_atom": row.get("formation_energy_per_atom"),
-        "energy_above_hull": row.get("energy_above_hull"),
+        "nsites": len(sites),
+        "nelements": len(set(row["numbers"])),
+        "formation_energy_per_atom": mixed(row.get("formation_energy_per_atom")),
+        "energy_above_hull": mixed(row.get("energy_above_hull")),
         "band_gap": row.get("band_gap"),
         "bulk_modulus": modulus("bulk_modulus"),
         "shear_modulus": modulus("shear_modulus"),

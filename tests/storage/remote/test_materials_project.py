@@ -5,11 +5,14 @@ import time
 import traceback
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from matformer.errors import MatformerError, Reason
-from storage.remote import TransientError, open_remote
+from storage.remote import TransientError, mp_client, open_remote
+from storage.remote.mp_slices import Axis, narrow_slices
 from tests.storage.remote.fetching import failure, fetch, fetch_until_killed, full_disk, kept_files
-from tests.storage.remote.stand_ins import API_KEY, mp_document
+from tests.storage.remote.stand_ins import API_KEY, mixed, mp_document
 
 COMPARED = ("lattice", "numbers", "frac_coords", "formation_energy_per_atom", "band_gap")
 
@@ -34,6 +37,53 @@ def test_every_row_arrives_under_its_usual_id(mp, tmp_path):
     assert skips(mp) == [0, 20, 40]
 
 
+def test_energies_are_the_thermo_endpoints_and_the_mixed_ones_stand_apart(mp, tmp_path):
+    mp.rows[0] |= {"energy_above_hull": 0.0}
+    mp.rows[1] |= {"only_r2scan": True}
+    found = {row["id"]: row for row in fetch("mp", tmp_path)}
+    both, lone = (found[row["id"]] for row in mp.rows[:2])
+    energy = mp.rows[0]["formation_energy_per_atom"]
+    assert (both["formation_energy_per_atom"], both["energy_above_hull"]) == (energy, 0)
+    assert both["mixed_formation_energy_per_atom"] == mixed(energy) != energy
+    assert both["mixed_energy_above_hull"] == mixed(0)
+    assert lone["formation_energy_per_atom"] is None and lone["mixed_formation_energy_per_atom"]
+    assert open_remote("mp").energy_scale == "mp-gga"
+
+
+def test_a_large_database_is_fetched_in_narrow_queries(mp, tmp_path, monkeypatch):
+    summary, thermo = (each._replace(depth=12) for each in (mp_client.SUMMARY, mp_client.THERMO))
+    monkeypatch.setattr("storage.remote.materials_project.SUMMARY", summary)
+    monkeypatch.setattr("storage.remote.materials_project.THERMO", thermo)
+    assert_same(fetch("mp", tmp_path), mp.rows)
+    assert len(mp.page_requests) > 4 and not any(int(r.query.get("_skip", 0)) for r in mp.requests)
+
+
+@given(st.lists(st.tuples(st.none() | st.integers(0, 9), st.floats(0, 1)), max_size=60))
+def test_narrow_queries_hold_every_row_once(rows):
+    def matching(filters):
+        bounds = [(filters.get(f"{n}_min"), filters.get(f"{n}_max")) for n in "ab"]
+        return [
+            place
+            for place, row in enumerate(rows)
+            if all(
+                lo is None or (v is not None and lo <= v <= hi)
+                for v, (lo, hi) in zip(row, bounds, strict=True)
+            )
+        ]
+
+    axes = [Axis("a", 0, 15), Axis("b", 0.0, 1.0)]
+    slices = list(narrow_slices({}, len(rows), axes, 5, lambda filters: len(matching(filters))))
+    assert sorted(place for f, _ in slices for place in matching(f)) == list(range(len(rows)))
+    for filters, n_rows in slices:
+        values = [rows[place][1] for place in matching(filters)]
+        assert n_rows == len(values) and (n_rows <= 5 or max(values) - min(values) < 1e-3)
+
+
+def test_a_403_is_not_blamed_on_the_key_alone(mp, tmp_path):
+    mp.fail(403)
+    failure("mp", tmp_path, "HTTP 403.*blocked this machine's address", transient=False)
+
+
 def test_new_ids_lose_their_padding(mp, tmp_path):
     mp.rows[0]["id"] = "mp-aaahilze"
     assert "mp-hilze" in {row["id"] for row in fetch("mp", tmp_path)}
@@ -47,8 +97,8 @@ def test_deprecated_and_non_commercial_rows_stay_out(mp, tmp_path):
 
 
 def test_absurd_moduli_become_null(mp, tmp_path):
-    given = [-5.0, 0.0, 0.5, 800.0, 801.0, None]
-    for row, modulus in zip(mp.rows, given, strict=False):
+    moduli = [-5.0, 0.0, 0.5, 800.0, 801.0, None]
+    for row, modulus in zip(mp.rows, moduli, strict=False):
         row["bulk_modulus"] = modulus
     found = {row["id"]: row["bulk_modulus"] for row in fetch("mp", tmp_path)}
     assert [found[row["id"]] for row in mp.rows[:6]] == [None, None, 0.5, 800.0, None, None]
@@ -106,7 +156,7 @@ def test_a_withheld_version_is_dated(mp, tmp_path):
 def test_passing_faults_lose_nothing(mp, tmp_path, fault):
     fault(mp)
     assert_same(fetch("mp", tmp_path), mp.rows)
-    assert len(mp.requests) > 6  # an undisturbed fetch: two versions, the count, three pages
+    assert len(mp.requests) > 10  # undisturbed: two versions, and twice a count and three pages
 
 
 def test_a_silent_server_times_out(mp, tmp_path, monkeypatch):
@@ -160,7 +210,7 @@ def test_a_rerun_after_a_kill_fetches_only_what_is_left(mp, tmp_path):
 
 def test_damaged_and_deleted_pages_are_fetched_again(mp, tmp_path):
     rows = fetch("mp", tmp_path)
-    first, _, last = kept_files(tmp_path)
+    first, _, last = sorted(tmp_path.glob("mp-page-*"))
     first.write_bytes(first.read_bytes()[:-9])
     last.unlink()
     mp.requests.clear()
@@ -172,7 +222,7 @@ def test_a_new_version_replaces_the_old_pages(mp, tmp_path):
     fetch("mp", tmp_path)
     mp.rows[3]["band_gap"], mp.version = 12.5, "2026.12.01"
     assert_same(fetch("mp", tmp_path), mp.rows)
-    assert len(kept_files(tmp_path)) == 3
+    assert len(kept_files(tmp_path)) == 6
 
 
 def test_two_versions_are_never_mixed(mp, tmp_path):
