@@ -5,6 +5,7 @@ import typer
 from flows.cli.options import (
     MODEL_HELP,
     DeviceOption,
+    HullColumnOption,
     PrecisionOption,
     Source,
     SplitColumnOption,
@@ -28,6 +29,11 @@ def evaluate(
         Literal["rebuilt", "displaced"] | None,
         typer.Option(help="Score each crystal as a guess: on another's cell, or shaken."),
     ] = None,
+    hull: Annotated[
+        list[str] | None,
+        typer.Option(metavar="SOURCE", help="Also measure stability against these energies."),
+    ] = None,
+    hull_column: HullColumnOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     precision: PrecisionOption = "exact",
     device: DeviceOption = "auto",
@@ -36,34 +42,24 @@ def evaluate(
     """Measure a model's errors and calibration on labelled crystals."""
     import json
 
-    from flows.stages.train.evaluation import evaluate_model
-    from flows.stages.train.labels import Labels
-    from storage.disk.registry import resolve_model
+    from flows.stages.evaluating import evaluate_on
     from storage.disk.workspace import Workspace
-    from storage.intake.sources import check_source, fetch_source, require_crystals
-    from storage.jobs.executors import LocalExecutor
 
-    folder = Workspace(workspace)
-    chosen = resolve_model(folder, model)
-    quantity = chosen.card.property
-    check_source(source)
-    with folder.in_use():
-        snapshot = fetch_source(folder, source)
-        require_crystals(folder, snapshot)
-        labels = Labels(
-            folder, snapshot, target or quantity.name, split_column, classes=quantity.classes
-        )
-        metrics = evaluate_model(
-            chosen, labels, LocalExecutor(), split, precision, device, unrelaxed
-        )
-    figures = {
-        "model": chosen.card.name,
-        "unit": quantity.error_unit,
-        **metrics.model_dump(exclude_none=True),
-    }
+    figures = evaluate_on(
+        Workspace(workspace),
+        model,
+        source,
+        target=target,
+        split=split,
+        split_column=split_column,
+        guess=unrelaxed,
+        hulls=hull or [],
+        hull_column=hull_column,
+        precision=precision,
+        device=device,
+    )
     if as_json:
         print(json.dumps(figures))
     else:
-        del figures["ewt"]
-        figures |= {f"ewt_{limit}": share for limit, share in metrics.ewt.items()}
+        figures |= {f"ewt_{limit}": share for limit, share in figures.pop("ewt").items()}
         print_rows(list(figures), [list(figures.values())])

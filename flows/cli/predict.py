@@ -80,4 +80,4 @@ def _read(paths: list[str]) -> Iterator[pa.Table]:
             for start in range(0, len(batch.table), CRYSTALS_PER_JOB):
                 yield batch.table.slice(start, CRYSTALS_PER_JOB)
     if n_skipped:
-        tell(f"Passed over {n_skipped:,} files that are no structures.")
+        tell(f"Passed over {n_skipped:,} other files.")

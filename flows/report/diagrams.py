@@ -8,9 +8,9 @@ import numpy as np
 from flows.stages.rank.phases import Phase, System, counts_of
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.elements import NUMBERS
+from matformer.crystal.written_formulas import bare_atoms
 from matformer.hull import Hull, phase_table
 from matformer.numerics.arrays import Floats
-from matformer.numerics.ragged import offsets_of
 
 N_SECTION_STEPS = 100
 
@@ -90,9 +90,4 @@ def _members(system: System, phases: Sequence[Phase]) -> list[Phase]:
 
 def _cells(compositions: Sequence[Mapping[str, int]]) -> Crystals:
     """With no geometry, which a hull does not read."""
-    elements = np.array([NUMBERS[symbol] for counts in compositions for symbol in counts], np.int16)
-    numbers = elements.repeat([n for counts in compositions for n in counts.values()])
-    offsets = offsets_of(np.array([sum(counts.values()) for counts in compositions]))
-    return Crystals(
-        np.zeros((len(compositions), 3, 3)), numbers, np.zeros((len(numbers), 3)), offsets
-    )
+    return bare_atoms({NUMBERS[s]: n for s, n in counts.items()} for counts in compositions)

@@ -61,6 +61,13 @@ class Crystals:
         )
 
     @classmethod
+    def bare(cls, numbers: NDArray[np.int16], offsets: NDArray[np.int64]) -> Crystals:
+        """Atoms with no cell and no places, for what reads only compositions."""
+        return cls(
+            np.zeros((len(offsets) - 1, 3, 3)), numbers, np.zeros((len(numbers), 3)), offsets
+        )
+
+    @classmethod
     def from_arrow(cls, table: pa.Table) -> Crystals:
         """From the columns of `STRUCTURE_SCHEMA`, whose lists must be of consistent lengths."""
         numbers, offsets = flat_values(table["numbers"], np.int16)

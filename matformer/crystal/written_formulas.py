@@ -52,5 +52,4 @@ def bare_atoms(formulas: Iterable[Counts]) -> Crystals:
     """Each formula's atoms with no cell and no places: enough for a composition, or a hull."""
     each = [np.repeat(list(counts), list(counts.values())) for counts in formulas]
     numbers = np.concatenate([np.empty(0), *each]).astype(np.int16)
-    offsets = offsets_of([len(atoms) for atoms in each])
-    return Crystals(np.zeros((len(each), 3, 3)), numbers, np.zeros((len(numbers), 3)), offsets)
+    return Crystals.bare(numbers, offsets_of([len(atoms) for atoms in each]))

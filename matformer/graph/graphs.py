@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from matformer.choices import GraphKind
+from matformer.crystal.crystals import Crystals
 from matformer.numerics.ragged import (
     flat_values,
     list_array,
@@ -120,6 +121,11 @@ class Graphs:
     def mean(self, on_nodes: NDArray[Any]) -> NDArray[Any]:
         """(n_nodes,) -> (n_crystals,): the mean over each crystal's atoms."""
         return np.bincount(self.crystal_of_node, self.shares * on_nodes, minlength=len(self))
+
+    def atoms(self) -> Crystals:
+        """Each crystal's atoms with no cell and no places: enough for its formula, or a hull."""
+        offsets = offsets_of(self.multiplicity)[self.node_offsets]
+        return Crystals.bare(self.numbers.repeat(self.multiplicity), offsets)
 
     def take(self, indices: Sequence[int] | NDArray[np.integer]) -> Graphs:
         chosen = np.asarray(indices, dtype=np.int64)

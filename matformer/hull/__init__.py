@@ -5,6 +5,7 @@ e_above_hull = predicted - hull.decompose(candidates)["hull_energy"]
 """
 
 from collections.abc import Iterable, Sequence
+from itertools import chain, repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -55,16 +56,28 @@ class Hull:
     pickled and shared by threads, and does not depend on the phases' order.
     """
 
-    def __init__(self, tables: Iterable[pl.DataFrame]) -> None:
-        """`tables` come from `phase_table`, and may be of several sources on one energy scale."""
+    def __init__(
+        self, tables: Iterable[pl.DataFrame], predicted: Iterable[pl.DataFrame] = ()
+    ) -> None:
+        """Tables come from `phase_table`, and may be of several sources on one energy scale.
+
+        The `predicted` phases shape the hull like the others, but make no formula known.
+        """
         kept, pending, n_pending = _pure_elements(), [], 0
-        for table in tables:
+        known = [np.empty(0, np.int64)]
+        for table, is_known in chain(zip(tables, repeat(True)), zip(predicted, repeat(False))):
+            known += [table["key"].unique().to_numpy()] * is_known
             pending.append(table)
             n_pending += len(table)
             if n_pending >= max(MIN_PENDING, len(kept)):
                 kept, pending, n_pending = _stable([kept, *pending]), [], 0
         self._phases = _stable([kept, *pending]) if pending else kept
         self._reference = _reference_of(self._phases)
+        self._known = pl.Series(np.unique(np.concatenate(known))).implode()
+
+    def knows_formulas(self, crystals: Crystals) -> pl.Series:
+        """Whether any phase, stable or not, has each crystal's formula."""
+        return pl.Series("known_formula", compositions_of(crystals).keys).is_in(self._known)
 
     def decompose(self, crystals: Crystals) -> pl.DataFrame:
         """What is stable at each crystal's composition, one row a crystal.
@@ -95,7 +108,7 @@ class Hull:
 def _pure_elements() -> pl.DataFrame:
     n = MAX_NUMBER
     numbers = np.arange(1, n + 1, dtype=np.int16)
-    atoms = Crystals(np.zeros((n, 3, 3)), numbers, np.zeros((n, 3)), np.arange(n + 1))
+    atoms = Crystals.bare(numbers, np.arange(n + 1))
     return phase_table(atoms, np.zeros(n), [None] * n, SYMBOLS[1:])
 
 

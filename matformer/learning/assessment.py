@@ -1,14 +1,15 @@
 """What is learned about a network once it is trained: its domain, and its held-out errors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 import torch
+from numpy.typing import NDArray
 
 from matformer.graph.graphs import Graphs
-from matformer.learning.examples import Dataset
+from matformer.learning.examples import MIN_VALIDATION_LABELS, Dataset
 from matformer.network.matformer import Matformer
 from matformer.network.scaling import LabelScaling
 from matformer.numerics.arrays import Floats
@@ -37,8 +38,12 @@ def assess(
     tuning: Tuning | None,
     *,
     are_guesses: bool,
+    is_seen: Callable[[Graphs], NDArray[np.bool_]] | None = None,
 ) -> Assessment:
-    """Of several guesses at one crystal only the first counts, since they are not independent."""
+    """Of several guesses at one crystal only the first counts, since they are not independent.
+
+    What `is_seen` is not held out, and a split that has too little else is left out.
+    """
 
     def counted(split: str) -> Iterator[tuple[Graphs, Floats]]:
         seen = np.empty(0, np.int64)
@@ -47,6 +52,8 @@ def assess(
                 crystals, first = np.unique(examples.graphs.fingerprint, return_index=True)
                 examples = examples.take(first[~np.isin(crystals, seen)])
                 seen = np.union1d(seen, crystals)
+            if is_seen and split != "train":
+                examples = examples.take(np.flatnonzero(~is_seen(examples.graphs)))
             yield examples.graphs, examples.labels
 
     def training_graphs() -> Iterator[Graphs]:
@@ -73,6 +80,10 @@ def assess(
         return pl.concat(scores), np.concatenate(labels)
 
     held_out = {split: scored(split) for split in ("val", "test") if data.sizes[split]}
-    if hypothetical := Hypothetical.beside(held_out["val"][0], tuning) if tuning else None:
+    if is_seen:
+        held_out = {k: v for k, v in held_out.items() if len(v[1]) >= MIN_VALIDATION_LABELS}
+    hypothetical = None
+    if tuning and "val" in held_out:
+        hypothetical = Hypothetical.beside(held_out["val"][0], tuning)
         held_out = {split: (hypothetical.corrected(s), y) for split, (s, y) in held_out.items()}
     return Assessment(n_labels, domain, reference, hypothetical, held_out)

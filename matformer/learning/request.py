@@ -41,3 +41,6 @@ class TrainingRequest(BaseModel):
         default=None,
         description="Correct for hypothetical crystals by these. None: only if `init` does.",
     )
+    starter: str | None = Field(
+        default=None, description="A bundled model whose formulas must not count as held out."
+    )

@@ -3,14 +3,18 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import safetensors.torch
 import torch
+from numpy.typing import NDArray
 
+from matformer.graph.graphs import Graphs
 from matformer.learning.assessment import assess
-from matformer.learning.examples import Dataset, Shard
+from matformer.learning.examples import Dataset, Examples, Shard
 from matformer.learning.fitting import Progress, Trainer
 from matformer.learning.presets import PRESETS, Recipe
 from matformer.learning.request import TrainingRequest
@@ -18,13 +22,16 @@ from matformer.learning.step import Objective
 from matformer.network.atom_features import atom_features
 from matformer.network.matformer import Matformer
 from matformer.network.scaling import CompositionSums, LabelScaling, fit_scaling
+from matformer.numerics.arrays import Floats
 from matformer.numerics.hardware import choose_device
 from matformer.properties import MP_GGA, UNRELAXED_ENERGY_THRESHOLD, Property
 from matformer.trained.card import ModelCard, TrainingRecord
 from matformer.trained.estimates import calibrate, centres
 from matformer.trained.folder import stored_weights, write_folder
+from matformer.trained.lineage import formula_hashes, formulas_seen_by
 from matformer.trained.metrics import diagnostics_of, measure, outcomes_of
 from matformer.trained.model import Model
+from matformer.trust.calibration import Calibration, ClassCalibration
 from matformer.trust.hypothetical import Tuning, tuning_for
 
 __all__ = ["Progress", "train_model"]
@@ -44,7 +51,10 @@ def train_model(
 ) -> ModelCard:
     """Train on graphs built with `request.graph`."""
     device, quantity = choose_device(request.device), request.property
-    data = Dataset(shards, quantity)
+    is_seen = partial(_is_seen_by, request.starter) if request.starter else None
+    data = Dataset(
+        [partial(_learning_seen, s, is_seen) for s in shards] if is_seen else shards, quantity
+    )
     parent = Model(request.init, device.type) if request.init else None
     graph = request.graph or (parent.card.graph if parent else PRESETS[request.preset].graph)
     same_task = parent if parent and _is_same_task(parent.card.property, quantity) else None
@@ -71,12 +81,10 @@ def train_model(
     tuning = _tuning(request, same_task)
     has_repeats = graph.estimated_volume or request.repeats
     n_labels, domain, reference, hypothetical, held_out = assess(
-        network.eval(), data, scaling, teacher, tuning, are_guesses=has_repeats
+        network.eval(), data, scaling, teacher, tuning, are_guesses=has_repeats, is_seen=is_seen
     )
-    scores, labels = held_out["val"]
-    errors = quantity.to_learned(labels) - centres(quantity, scores)
-    calibration, calibration_on_bound = calibrate(quantity, scores, labels)
-    threshold = quantity.default_threshold or float(f"{np.abs(errors).mean():.3g}") or 1
+    calibration, calibration_on_bound, usual_error = _calibration(quantity, held_out, parent)
+    threshold = quantity.default_threshold or float(f"{usual_error:.3g}") or 1
     if graph.estimated_volume and quantity.unit == "eV/atom":
         threshold = UNRELAXED_ENERGY_THRESHOLD
     card = ModelCard(
@@ -105,13 +113,36 @@ def train_model(
         calibration=calibration,
         calibration_on_bound=calibration_on_bound,
         hypothetical=hypothetical,
+        stability=teacher.card.stability if teacher else None,
     )
     card.metrics.update({split: measure(card, *scored) for split, scored in held_out.items()})
-    split = list(held_out)[-1]
-    diagnostics = diagnostics_of(card, split, outcomes_of(card, *held_out[split]))
-    card = card.model_copy(update={"diagnostics": diagnostics})
+    for split in list(held_out)[-1:]:
+        diagnostics = diagnostics_of(card, split, outcomes_of(card, *held_out[split]))
+        card = card.model_copy(update={"diagnostics": diagnostics})
     write_folder(folder, card, weights, reference)
     return card
+
+
+def _is_seen_by(starter: str, graphs: Graphs) -> NDArray[np.bool_]:
+    return np.isin(formula_hashes(graphs.atoms()), formulas_seen_by(starter))
+
+
+def _learning_seen(shard: Shard, is_seen: Callable[[Graphs], NDArray[np.bool_]]) -> Examples:
+    """What the starting model has seen can test nothing, so it is learned from."""
+    examples = shard()
+    moves = is_seen(examples.graphs) & np.isin(examples.split, ["val", "test"])
+    return replace(examples, split=np.where(moves, "train", examples.split))
+
+
+def _calibration(
+    quantity: Property, held_out: dict[str, tuple[pl.DataFrame, Floats]], parent: Model | None
+) -> tuple[Calibration | ClassCalibration, Calibration | None, float]:
+    """With the validation MAE. If no validation crystal is new to the parent, its own stands."""
+    if parent and "val" not in held_out:
+        return parent.card.calibration, parent.card.calibration_on_bound, parent.card.threshold
+    scores, labels = held_out["val"]
+    errors = quantity.to_learned(labels) - centres(quantity, scores)
+    return *calibrate(quantity, scores, labels), float(np.abs(errors).mean())
 
 
 def _tuning(request: TrainingRequest, parent: Model | None) -> Tuning | None:

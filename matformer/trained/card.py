@@ -15,6 +15,7 @@ from matformer.trust.calibration import Calibration, ClassCalibration
 from matformer.trust.diagnostics import Diagnostics
 from matformer.trust.domain import Domain
 from matformer.trust.hypothetical import Hypothetical
+from matformer.trust.stability import StabilityCalibration
 
 FORMAT_VERSION = 1
 CARD_FILE = "card.json"
@@ -80,6 +81,7 @@ class ModelCard(_Part):
     calibration: Calibration | ClassCalibration
     calibration_on_bound: Calibration | None = None  # for predictions such as a gap of 0
     hypothetical: Hypothetical | None = None  # of energies that were learned from a database
+    stability: StabilityCalibration | None = None  # if it was calibrated against a hull
     recalibrated_on: str | None = None  # the source, if it is not the validation split
     diagnostics: Diagnostics | None = None
 

@@ -86,7 +86,7 @@ def describe(card: ModelCard, scores: pl.DataFrame, threshold: float | None = No
     quantity, limit = card.property, threshold_for(card, threshold)
     centre = centres(quantity, scores)
     if isinstance(card.calibration, ClassCalibration):
-        chance = card.calibration.chance_right(_signals(scores)[:, 0])
+        chance = card.calibration.chance_right(_signals(scores)[:, 0], len(quantity.classes))
         nothing = pl.Series([None] * len(scores), dtype=pl.Float64)
         return pl.DataFrame(
             {"value": centre, "lower": nothing, "upper": nothing, "p_within": chance}
@@ -123,3 +123,9 @@ def probability_below(card: ModelCard, scores: pl.DataFrame, limits: ArrayLike) 
     return _calibrated(
         card, scores, lambda calibration, scale: calibration.share_below(gaps / scale)
     )
+
+
+def chance_stable(card: ModelCard, scores: pl.DataFrame, hull_energies: ArrayLike) -> Floats:
+    """The chance that each true energy is on or below the hull."""
+    chances = probability_below(card, scores, hull_energies)
+    return card.stability.chance(chances) if card.stability else chances

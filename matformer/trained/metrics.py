@@ -11,8 +11,9 @@ from matformer.errors import MatformerError
 from matformer.numerics.arrays import Floats
 from matformer.properties import Property
 from matformer.trained.card import Metrics, ModelCard
-from matformer.trained.estimates import centres, describe, threshold_for
+from matformer.trained.estimates import centres, chance_stable, describe, threshold_for
 from matformer.trust.diagnostics import Diagnostics, diagnose
+from matformer.trust.stability import StabilityMetrics, measure_stability
 
 EWT_THRESHOLDS = (0.01, 0.02, 0.05, 0.1)
 
@@ -72,3 +73,16 @@ def diagnostics_of(card: ModelCard, split: str, outcomes: Outcomes) -> Diagnosti
     true, predicted, _, p_within = outcomes
     is_within = np.abs(card.property.errors(predicted, true)) <= card.threshold
     return diagnose(split, true, predicted, p_within, is_within, len(card.property.classes))
+
+
+def measure_against_hull(
+    card: ModelCard, scores: pl.DataFrame, labels: Floats, hull_energies: Floats
+) -> StabilityMetrics:
+    """How well the model tells stable crystals from others. All labels must be usable."""
+    return measure_stability(
+        centres(card.property, scores) - hull_energies,
+        labels - hull_energies,
+        chance_stable(card, scores, hull_energies),
+        describe(card, scores)["p_within"].to_numpy(),
+        card.threshold,
+    )

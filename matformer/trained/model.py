@@ -49,9 +49,9 @@ class Model:
         outputs = run_network(self.network, graphs, dtype)
         card = self.card
         scores = tabulate_scores(outputs, graphs, card.scaling, card.domain, self.reference)
-        if not (card.hypothetical and corrected):
+        if not (corrected and (card.hypothetical or card.stability)):
             return scores
-        scores = card.hypothetical.corrected(scores)
+        scores = card.hypothetical.corrected(scores) if card.hypothetical else scores
         promised = describe(card, scores)
         is_informed = promised["upper"] - promised["lower"] <= WIDEST_INTERVAL
         return scores.with_columns(in_domain=scores["in_domain"] & is_informed)

@@ -38,6 +38,7 @@ class RunReference(BaseModel):
     version: str
     column: str
     n_phases: int
+    has_structures: bool = True
 
 
 class RunHull(BaseModel):

@@ -39,6 +39,8 @@ class Origin(BaseModel):
     energy_scale: str | None = None
     credit: str = ""
     parts: list[str] = []  # the sources of a combined library
+    has_structures: bool = True  # False for a table of formulas, whose cells are all zeros
+    readers: int = 1  # the version of the readers of local files
 
 
 class Snapshot(Record):

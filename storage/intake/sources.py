@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import xxhash
 
 from matformer.errors import MatformerError
@@ -20,6 +22,10 @@ from storage.readers import list_files, read_path
 from storage.remote import REMOTE_NAMES, open_remote
 
 log = logging.getLogger(__name__)
+
+# Raised when a file may read differently, so that it is read again. Scores go by key, and stay.
+READERS_VERSION = 2
+SCALE_KEY = "energy_scale"  # in a Parquet file's metadata
 
 
 def full_name(source: str) -> str:
@@ -49,8 +55,29 @@ def fetch_source(workspace: Workspace, source: str, api_key: str | None = None) 
     name = full_name(source)
     if name in REMOTE_NAMES:
         return _fetch_remote(workspace, name, api_key)
-    origin = Origin(name=_printable(name), version=_files_version(name))
+    origin = local_origin(source)
     return current_snapshot(workspace, origin, lambda: read_path(source, n_workers=n_cores()))
+
+
+def local_origin(source: str) -> Origin:
+    name = full_name(source)
+    return Origin(
+        name=_printable(name),
+        version=_files_version(name),
+        energy_scale=declared_scale(name),
+        readers=READERS_VERSION,
+    )
+
+
+def declared_scale(source: str) -> str | None:
+    """A database's energy scale, or the one that a Parquet file states. Nothing is fetched."""
+    if source in REMOTE_NAMES:
+        return open_remote(source).energy_scale
+    try:
+        stated = pq.read_metadata(Path(source).expanduser()).metadata or {}
+    except (OSError, pa.ArrowException):
+        return None
+    return stated.get(SCALE_KEY.encode(), b"").decode(errors="replace") or None
 
 
 def combine(workspace: Workspace, snapshots: Sequence[Snapshot]) -> Snapshot:

@@ -116,6 +116,10 @@ TABLES = {
             ),
             "known_as": Column("VARCHAR", "A known crystal's id in the hull's reference"),
             "hull_energy": Column("DOUBLE", "The hull's energy at this composition, eV/atom"),
+            "known_formula": Column(
+                "BOOLEAN",
+                "The hull's sources have this formula, in any structure; null with no hull",
+            ),
         },
     ),
     "rejected": Table(

@@ -27,7 +27,7 @@ from storage.disk.snapshots import DESCRIPTION_SCHEMA, Snapshot
 HULL_SCHEMA = pa.schema(
     [
         *((name, pa.float64()) for name in ("e_above_hull", "p_stable", "hull_energy")),
-        *((name, pa.bool_()) for name in ("known", "no_known_compounds")),
+        *((name, pa.bool_()) for name in ("known", "no_known_compounds", "known_formula")),
         *((name, pa.string()) for name in ("decomposition", "known_as")),
     ]
 )

@@ -11,6 +11,7 @@ from storage.disk.runs import RunHull, RunReference
 from storage.disk.shards import KEY
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
+from storage.intake.phase_tables import fetch_phase_table
 from storage.intake.sources import require_crystals
 
 FORMATION_ENERGY = "formation_energy"
@@ -50,6 +51,10 @@ class HullSources(NamedTuple):
     references: Sequence[Reference]
     relative: bool = False  # the library's own predictions compete too
 
+    @property
+    def with_structures(self) -> list[Reference]:
+        return [each for each in self.references if each.source.origin.has_structures]
+
     def record(self, workspace: Workspace) -> RunHull:
         references = [
             RunReference(
@@ -57,6 +62,7 @@ class HullSources(NamedTuple):
                 version=each.source.origin.version,
                 column=each.column,
                 n_phases=each.n_phases(workspace),
+                has_structures=each.source.origin.has_structures,
             )
             for each in self.references
         ]
@@ -77,7 +83,8 @@ def open_hull(
     workspace: Workspace, names: Sequence[str], column: str | None, fetch: Callable[[str], Snapshot]
 ) -> HullSources | None:
     """`column` applies to the sources that have it; the others use their formation energies."""
-    fetched = map(fetch, dict.fromkeys(name for name in names if name != SELF))
+    asked = dict.fromkeys(name for name in names if name != SELF)
+    fetched = (fetch_phase_table(workspace, name) or fetch(name) for name in asked)
     sources = list({source.origin.name: source for source in fetched}.values())
     for source in sources:
         require_crystals(workspace, source)

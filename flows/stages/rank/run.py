@@ -39,7 +39,7 @@ def rank_library(
     sources: HullSources | None = None,
 ) -> Run:
     run_id = new_run_id()
-    copies = library_copies(workspace, library, sources.references if sources else ())
+    copies = library_copies(workspace, library, sources.with_structures if sources else ())
     with workspace.scratch() as scratch:
         scored = _gather(workspace, library, models, criteria, scratch)
         record = sources.record(workspace) if sources else None
@@ -101,7 +101,7 @@ def _build_hull(
             yield predicted_phases(path, first.card, scores, marks)
 
     known = (reference_phases(workspace, reference) for reference in sources.references)
-    return Hull(chain(*known, own_phases() if sources.relative else ()))
+    return Hull(chain(*known), own_phases() if sources.relative else ())
 
 
 def _gather(

@@ -24,8 +24,9 @@ from storage.disk.registry import StoredModel
 from storage.disk.shards import KEY, read_columns, write_shard
 from storage.disk.snapshots import SHARD_SCHEMA, Shard
 from storage.disk.workspace import Workspace
+from storage.intake.sources import declared_scale
 from storage.jobs.executors import Executor
-from storage.remote import REMOTE_NAMES, open_remote
+from storage.remote import REMOTE_NAMES
 
 log = logging.getLogger(__name__)
 
@@ -36,12 +37,13 @@ ALLOWED_SHARES = {0.1: 0.2, 0.05: 0.5}
 MIN_SYSTEMS = 20
 SIGNIFICANCE = 1e-3
 GROSS_MISS = 1.0  # eV/atom; a median past this shows another quantity or unit, however few rows
+LARGEST_FORMATION_ENERGY = 4.5  # eV/atom, in size: that of the most stable fluorides
 
 
 def check_declared_scales(card: ModelCard, names: Iterable[str]) -> None:
-    """Of the databases among `names`, before anything is downloaded."""
+    """Of the sources among `names` that state theirs, before anything is downloaded."""
     declared = {f"the model {card.name}": card.source.energy_scale}
-    declared |= {name: open_remote(name).energy_scale for name in names if name in REMOTE_NAMES}
+    declared |= {name: declared_scale(name) for name in names}
     known = [(name, scale) for name, scale in declared.items() if scale]
     for name, scale in known[1:]:
         if scale != known[0][1]:
@@ -61,7 +63,9 @@ def check_scales(
 ) -> None:
     check_declared_scales(model.card, [reference.name for reference in hull.references])
     for reference in hull.references:
-        if not _is_training_source(reference, model.card):
+        if not reference.source.origin.has_structures:
+            _check_table(workspace, reference)
+        elif not _is_training_source(reference, model.card):
             sample = _score_sample(workspace, reference, model, executor, precision, device)
             judge_sample(sample, f"'{reference.column}' of {reference.name}", model.card.name)
 
@@ -101,6 +105,32 @@ def judge_sample(sample: pl.DataFrame, energies: str, model: str) -> None:
             )
     if doubts:
         log.warning("Check that %s is on the energy scale of %s: %s.", energies, model, doubts[0])
+
+
+def _check_table(workspace: Workspace, reference: Reference) -> None:
+    """With no structures to score, only what is plainly no formation energy can be refused."""
+    rows, source = reference.rows(workspace), reference.source
+    elements = """
+        SELECT min(energy) AS lowest FROM phases
+        WHERE regexp_full_match(formula, '[A-Z][a-z]?') GROUP BY formula
+    """
+    query = f"""
+        WITH phases AS ({rows})
+        SELECT count(*), median(energy), (SELECT median(lowest) FROM ({elements})) FROM phases
+    """
+    with connect(workspace) as connection:
+        [(n_phases, usual, usual_element)] = connection.execute(query).fetchall()
+    if abs(usual) > LARGEST_FORMATION_ENERGY or (usual_element or 0) < -GROSS_MISS:
+        raise UnfitHull(
+            f"'{reference.column}' of {reference.name} is typically {usual:.3g}, and looks like "
+            "total energies or another unit. Give formation energies in eV/atom."
+        )
+    if n_left_out := source.n_crystals + source.n_rejected - n_phases:
+        bad = (each.message for batch in source.batches(workspace) for each in batch.rejected)
+        log.warning(
+            "%s rows of %s have no usable formula or energy, and are not in the hull. %s",
+            *(f"{n_left_out:,}", reference.name, next(bad, "")),
+        )
 
 
 def _is_training_source(reference: Reference, card: ModelCard) -> bool:

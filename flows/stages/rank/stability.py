@@ -11,13 +11,12 @@ from flows.stages.rank.references import Reference
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.hull import Hull, phase_table
 from matformer.trained.card import ModelCard
-from matformer.trained.estimates import centres, probability_below
+from matformer.trained.estimates import centres, chance_stable
+from matformer.trust.stability import ON_THE_HULL
 from storage.disk.engine import connect, copy_to
 from storage.disk.plans import by_shard, positions
 from storage.disk.shards import Rows, read_columns
 from storage.disk.workspace import Workspace
-
-ON_THE_HULL = 1e-8  # eV/atom; nearer than this is rounding
 
 
 def reference_phases(workspace: Workspace, reference: Reference) -> Iterator[pl.DataFrame]:
@@ -57,7 +56,7 @@ def stability_columns(
         e_above_hull=pl.when(is_on_hull).then(0.0).otherwise(gap).fill_nan(None)
     )
     limits = (table["value"] - table["e_above_hull"]).to_numpy()
-    chance = pl.Series(probability_below(card, scores, limits), nan_to_null=True)
+    chance = pl.Series(chance_stable(card, scores, limits), nan_to_null=True)
     return table.select(
         "e_above_hull",
         "hull_energy",
@@ -66,6 +65,7 @@ def stability_columns(
         _as_text(found["decomposition"]),
         p_stable=pl.when(known).then((pl.col("e_above_hull") <= 0).cast(float)).otherwise(chance),
         known=known,
+        known_formula=hull.knows_formulas(crystals),
     )
 
 

@@ -39,6 +39,14 @@ def _lines(run: Run) -> Iterator[Line]:
     )
     if settings.hull:
         yield Line(_describe_hull(settings.hull), "caution" if settings.hull.relative else "fact")
+    for each in settings.hull.references if settings.hull else ():
+        if not each.has_structures:
+            yield Line(
+                f"{each.name} has formulas and no structures, so it cannot mark a crystal as known "
+                "or be sampled for its energy scale. Make sure that it is on the model's, and "
+                'leave out what it has with --where "not known_formula".',
+                "caution",
+            )
     if settings.stepped_up_from is not None:
         yield Line(
             f"The default threshold of {settings.stepped_up_from:g} would keep under a quarter of "
@@ -101,7 +109,7 @@ def top_of(workspace: Workspace, run: Run, n_rows: int) -> pl.DataFrame:
     """The best rows, with the columns that are worth a glance."""
     [path] = run.files(workspace)["rankings"]
     hidden = ["known_as", "hull_energy", "decomposition"]
-    hidden += [] if run.settings.hull else ["known", "no_known_compounds"]
+    hidden += [] if run.settings.hull else ["known", "no_known_compounds", "known_formula"]
     ranking = pl.scan_parquet(path, glob=False, hive_partitioning=False)
     return ranking.drop(hidden, strict=False).head(n_rows).collect()
 

@@ -13,6 +13,7 @@ from flows.stages.train.labels import ExampleShard, Labels
 from matformer.errors import MatformerError
 from matformer.generation.guesses import Guess
 from matformer.numerics.hardware import Precision
+from matformer.numerics.ragged import list_array
 from matformer.trained.estimates import centres
 from matformer.trained.metrics import Metrics, measure
 from storage.disk.registry import StoredModel
@@ -39,6 +40,19 @@ def evaluate_model(
     device: str = "auto",
     guess: Guess | None = None,
 ) -> Metrics:
+    scored = score_split(model, labels, executor, split, precision, device, guess)
+    return measure(model.card, scored, scored["label"].to_numpy())
+
+
+def score_split(
+    model: StoredModel,
+    labels: Labels,
+    executor: Executor,
+    split: Split | None = None,
+    precision: Precision = "exact",
+    device: str = "auto",
+    guess: Guess | None = None,
+) -> pl.DataFrame:
     """Without `split`: the test rows, or all of a new source that has no split column."""
     source = labels.source.origin.name
     count = labels.count()
@@ -72,7 +86,7 @@ def evaluate_model(
         log.info("%s crystals have no label and are left out.", f"{n_missing:,}")
     if split != "train" and (n_seen := scored["seen_in_training"].sum()):
         log.warning("The model was trained on %s of them, or on a copy.", f"{n_seen:,}")
-    return measure(model.card, scored.drop(KEY, "label"), scored["label"].to_numpy())
+    return scored
 
 
 def compare_models(
@@ -114,7 +128,7 @@ def score_labelled(
     device: str,
     guess: Guess | None = None,
 ) -> pl.DataFrame | None:
-    """The scores of a split's crystals with their keys and labels, or None if it has none."""
+    """A split's scores with their keys, labels and atoms, or None if it has none."""
     settings, wanted = model.card.graph, None if split == "all" else split
     if guess is None:
         shards = labels.examples(settings, executor, wanted)
@@ -144,10 +158,12 @@ def _score(
     chosen = np.flatnonzero(usable if split == "all" else usable & (examples.split == split))
     if not len(chosen):
         return None
-    scores = load_model(model.folder, device).score(examples.graphs.take(chosen), precision)
+    graphs = examples.graphs.take(chosen)
+    scores, atoms = load_model(model.folder, device).score(graphs, precision), graphs.atoms()
     return scores.with_columns(
         pl.Series(KEY, shard.keys(), pl.Binary).gather(chosen),
         pl.Series("label", examples.labels[chosen]),
+        pl.Series("numbers", list_array(atoms.numbers, atoms.offsets)),
     )
 
 

@@ -10,10 +10,10 @@ import numpy as np
 import xxhash
 
 from flows.stages.requests import TrainRequest
-from flows.stages.train.evaluation import compare_models
 from flows.stages.train.guess_shards import guess_shards
 from flows.stages.train.guessing import guessing_caution, require_variety
 from flows.stages.train.labels import ExampleShard, Labels
+from flows.stages.train.promotion import promotion
 from matformer.errors import MatformerError
 from matformer.graph.graphs import GraphSettings
 from matformer.learning.examples import MIN_TRAINING_LABELS, TooFewLabels
@@ -21,11 +21,12 @@ from matformer.learning.presets import PRESETS
 from matformer.learning.request import TrainingRequest
 from matformer.numerics.hardware import choose_device
 from matformer.trained.card import TrainingSource, read_card
+from matformer.trained.catalogue import find_model
+from matformer.trained.lineage import starter_for
 from storage.disk.registry import (
     ModelName,
     StoredModel,
     TrainingOutcome,
-    held_out_figures,
     keep_model,
     read_name,
     resolve_model,
@@ -65,6 +66,8 @@ class Training:
         entry = read_name(self.workspace, self.name)
         if self.order.retrain_share is None or entry is None or entry.recipe != self.recipe:
             return None
+        if self._outdated(resolve_model(self.workspace, self.name)):
+            return None
         if entry.data_hash == self.count.data_hash:
             reason = "its labels are unchanged"
         else:
@@ -102,12 +105,22 @@ class Training:
                 return reused
             device = choose_device(self.order.device)
             incumbent = self._incumbent()
+            if reason := self._outdated(incumbent):
+                log.warning("%s must be trained again: %s.", self.name, reason)
             shards = self.prepare(executor)
             self._report(shards, device.type)
             model = keep_model(self.workspace, self._train(shards))
             if not model.card.calibration.is_reliable:
                 log.warning("%s", model.card.calibration.caution(self.name))
-            outcome = self._promotion(model, incumbent, executor)
+            outcome = promotion(
+                model,
+                incumbent,
+                self.labels,
+                executor,
+                self.order.device,
+                starter=self._starter(),
+                outdated=self._outdated(incumbent),
+            )
             if caution := guessing_caution(model.card, shards):
                 log.warning("%s %s", self.name, caution)
                 outcome.message += " It is no better than guessing."
@@ -130,12 +143,43 @@ class Training:
             )
         return model
 
+    @property
+    def _scale(self) -> str | None:
+        return self.order.energy_scale or self.source.origin.energy_scale
+
+    def _outdated(self, incumbent: StoredModel | None) -> str | None:
+        """Why a model of energies cannot go on, if its source is now on another scale."""
+        if not incumbent or incumbent.card.property.unit != "eV/atom":
+            return None
+        old, new = incumbent.card.source, self._scale
+        is_same_source = old.name == Path(self.source.origin.name).name
+        if not (is_same_source and old.energy_scale and new) or old.energy_scale == new:
+            return None
+        mixed = ", a mix of GGA and r2SCAN that makes no consistent hull" * (
+            old.energy_scale == "mp"
+        )
+        return (
+            f"it learned energies on the scale '{old.energy_scale}'{mixed}, and {old.name} now "
+            f"gives them on '{new}'"
+        )
+
+    def _starter(self) -> str | None:
+        """The bundled model from which a model that is kept in service descends."""
+        order = self.order
+        if order.init or order.retrain_share is None or order.preset != "default":
+            return None
+        return starter_for(self._scale, self.labels.property.name, unrelaxed=order.unrelaxed)
+
     def _start(self) -> StoredModel | None:
         if self.order.init:
             return resolve_model(self.workspace, self.order.init)
         incumbent = self._incumbent() if self.order.retrain_share is not None else None
         same_network = incumbent and incumbent.card.training.preset == self.order.preset
-        return incumbent if same_network else None
+        if same_network and not self._outdated(incumbent):
+            return incumbent
+        if starter := self._starter():
+            return StoredModel(folder := find_model(starter), read_card(folder))
+        return None
 
     def _graph(self) -> GraphSettings:
         """A model for unrelaxed cells stays one when it is fine-tuned."""
@@ -174,7 +218,7 @@ class Training:
         source = TrainingSource(
             name=Path(origin.name).name,
             version=origin.version,
-            energy_scale=order.energy_scale or origin.energy_scale,
+            energy_scale=self._scale,
             data_hash=self.count.data_hash,
             credit=origin.credit or None,
         )
@@ -189,6 +233,7 @@ class Training:
             init=start.folder if start else None,
             device=order.device,
             seed=order.seed,
+            starter=self._starter(),
         )
         # A checkpoint serves only the same labels, settings and starting point.
         same = f"{self.count.data_hash} {self.recipe} {start and start.card.model_id}"
@@ -208,37 +253,6 @@ class Training:
                     shards = guess_shards(self.labels, self._graph(), scratch, seed=order.seed)
                 train_model(shards, request, job / "model", job / "checkpoint", show)
         return StoredModel(job / "model", read_card(job / "model"))
-
-    def _promotion(
-        self, model: StoredModel, incumbent: StoredModel | None, executor: Executor
-    ) -> TrainingOutcome:
-        card = model.card
-        mae, ewt = held_out_figures(card)
-        message = f"Trained {self.name} ({card.model_id})"
-        if card.property.classes and ewt is not None:
-            message += f": held-out accuracy {ewt:.1%} on {len(card.property.classes)} classes"
-        elif mae is not None and ewt is not None:
-            error = f"{mae:.4g} {card.property.error_unit}".strip()
-            message += f": held-out MAE {error}, EwT({card.threshold:.3g}) {ewt:.1%}"
-        serving = model
-        if incumbent and incumbent.card.model_id != card.model_id:
-            verdict = compare_models(model, incumbent, self.labels, executor, self.order.device)
-            old = incumbent.card.model_id
-            if verdict.no_worse:
-                message += f". It replaces {old}: {verdict.evidence}"
-            else:
-                serving = incumbent
-                message += (
-                    f". Not promoted, and {old} stays in service: {verdict.evidence}. "
-                    "To use the new one anyway, name it by its id"
-                )
-        return TrainingOutcome(
-            name=self.name,
-            status="promoted" if serving is model else "not promoted",
-            message=f"{message}.",
-            in_service=serving.card.model_id,
-            trained=card.model_id,
-        )
 
     def _record(self, outcome: TrainingOutcome) -> None:
         """Also when it was not promoted, so that the same labels are not tried again."""

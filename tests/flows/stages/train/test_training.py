@@ -85,7 +85,7 @@ def test_with_no_split_column_a_crystal_keeps_its_side_as_the_source_grows(
 def test_the_card_records_the_order_and_evaluate_repeats_its_figures(
     workspace, source, rows, caplog
 ):
-    with caplog.at_level(logging.INFO, "storage"):
+    with caplog.at_level(logging.INFO, "flows"):
         outcome = train(workspace, source, "bulk_modulus", seed=3, energy_scale="my DFT")
     model = resolve_model(workspace, "bulk-modulus-source")
     card = model.card
