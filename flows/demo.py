@@ -1,11 +1,12 @@
-"""`make demo`: a discovery run in one small system, offline, ranked on its own hull."""
+"""`make demo`: the whole funnel in one small system, offline, on its own hull."""
 
 from flows.cli import main
 from flows.messages import tell
-from matformer.trained.catalogue import UNRELAXED_MODEL
+from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
 from storage.disk.workspace import Workspace
 
 SYSTEM = "Li-Fe-O"
+N_RELAXED = 200
 QUERY = (
     "SELECT rank, formula, prototype, value, e_above_hull FROM latest_rankings "
     "JOIN candidates USING (run_id, id, formula) "
@@ -16,7 +17,17 @@ QUERY = (
 def demo() -> None:
     library = str(Workspace().root / "demo.parquet")
     _run("generate", SYSTEM, "--subsystems", "--output", library)
-    _run("screen", library, "--model", UNRELAXED_MODEL, "--hull", "self", "--prefect")
+    _run(
+        "screen",
+        library,
+        "--model",
+        GGA_UNRELAXED_MODEL,
+        "--hull",
+        "self",
+        "--relax",
+        str(N_RELAXED),
+        "--prefect",
+    )
     tell(f'Try: .venv/bin/matformer sql "{QUERY}"')
 
 

@@ -11,6 +11,7 @@ from flows.messages import to_run_log
 from flows.runtime.artifacts import screening_markdown
 from flows.runtime.dispatch import run_side_by_side
 from flows.stages.options import spelled_out
+from flows.stages.rank.run import rank_library
 from flows.stages.requests import ScreenRequest
 from flows.stages.screening import run_screening
 from flows.train import TRAINING_STEPS
@@ -21,14 +22,17 @@ log = logging.getLogger("flows.screen")  # a deployment loads this file under an
 
 generate_task = task(name="generate", cache_policy=NO_CACHE)(TRAINING_STEPS.generate)
 score_task = task(name="score", cache_policy=NO_CACHE)(TRAINING_STEPS.score)
-rank_task = task(name="rank", cache_policy=NO_CACHE)(TRAINING_STEPS.rank)
+draft_task = task(name="rank", cache_policy=NO_CACHE)(TRAINING_STEPS.rank)
+relax_task = task(name="relax", cache_policy=NO_CACHE)(TRAINING_STEPS.relax)
+rank_task = task(name="rank", cache_policy=NO_CACHE)(rank_library)  # for flows of your own
 publish_task = task(name="publish", cache_policy=NO_CACHE)(TRAINING_STEPS.publish)
 
 SCREENING_STEPS = replace(
     TRAINING_STEPS,
     generate=generate_task,
     score=score_task,
-    rank=rank_task,
+    rank=draft_task,
+    relax=relax_task,
     publish=publish_task,
     send_training=run_side_by_side,
 )
@@ -38,7 +42,7 @@ SCREENING_STEPS = replace(
 @to_run_log()
 @spelled_out(ScreenRequest)
 def screen(request: ScreenRequest) -> Run:
-    """Fetch, train a model for each property if that is due, score, rank and publish."""
+    """Fetch, train a model for each property if that is due, score, rank, relax and publish."""
     run, summary, _ = run_screening(request, SCREENING_STEPS)
     markdown = screening_markdown(Workspace(request.workspace), run, summary)
     create_markdown_artifact(markdown, key="screening-summary")

@@ -7,3 +7,4 @@ GraphKind = Literal["radius", "t-fully"]
 Task = Literal["auto", "regression", "classification"]
 
 DEFAULT_MAX_ATOMS = 40  # in the primitive cell of a generated candidate
+DEFAULT_FORCE_FIELD = "sevennet-0"

@@ -23,7 +23,7 @@ from flows.stages.training import run_training
 from matformer.choices import DEFAULT_MAX_ATOMS
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import n_cores, use_threads
-from matformer.trained.catalogue import DEFAULT_MODEL
+from matformer.trained.catalogue import default_model
 from storage.disk.registry import list_models, version_folder
 from storage.disk.workspace import Workspace
 from storage.published.queries import run_query
@@ -79,13 +79,15 @@ def screen(library: Library | None = None, **options: Any) -> Screening:
     """Score and rank a library, and publish the run in the workspace's database.
 
     Nothing is trained unless `source` or `properties` is given. With neither, nor `models`, the
-    default model scores the library.
+    default model scores the library. `force_field` may also be an ASE calculator.
     """
-    asked = {name for name, value in options.items() if value}
+    asked = {name for name, value in options.items() if name != "force_field" and value}
     if library is None and not asked & {"source", "systems"}:
         raise MatformerError("There is nothing to screen. Give a library, or systems.")
     if not asked & {"source", "systems", "properties", "models"}:
-        options["models"] = DEFAULT_MODEL
+        options["models"] = default_model(relaxing="relax" in asked)
+    is_named = isinstance(options.get("force_field", ""), str)
+    calculator = None if is_named else options.pop("force_field")
     request, steps = ScreenRequest(**options), PLAIN_STEPS
     workspace = Workspace(request.workspace)
     if library is not None:
@@ -95,7 +97,7 @@ def screen(library: Library | None = None, **options: Any) -> Screening:
         from flows.runtime.dispatch import run_side_by_side
 
         steps = replace(steps, send_training=run_side_by_side)
-    return Screening(workspace, run_screening(request, steps))
+    return Screening(workspace, run_screening(request, replace(steps, calculator=calculator)))
 
 
 @_with_options_of(TrainRequest, "source", "target")

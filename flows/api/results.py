@@ -57,6 +57,11 @@ class Screening:
         return self._table("candidates")
 
     @cached_property
+    def relaxations(self) -> pl.DataFrame:
+        """A row for each crystal that `relax` chose, with its relaxed cell or why it has none."""
+        return self._table("relaxations")
+
+    @cached_property
     def rejected(self) -> pl.DataFrame:
         """The inputs that could not be scored, each with its reason."""
         return self._table("rejected")

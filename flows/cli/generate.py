@@ -23,12 +23,12 @@ def generate(
 ) -> None:
     """Put a system's elements on known structure types, and write a library."""
     from flows.stages.generating import GenerationOrder, generate_file
-    from matformer.trained.catalogue import UNRELAXED_MODEL
+    from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
     from storage.disk.workspace import Workspace
 
     order = GenerationOrder(systems, prototypes, limit, subsystems, max_atoms or DEFAULT_MAX_ATOMS)
     n_candidates = generate_file(Workspace(workspace), order, output := output.expanduser())
     tell(
         f"Wrote {n_candidates:,} unrelaxed candidates to {output}. "
-        f"Screen them with --model {UNRELAXED_MODEL}."
+        f"Screen them with --model {GGA_UNRELAXED_MODEL}."
     )

@@ -40,3 +40,4 @@ PrefectOption = Annotated[
         "--prefect", help="With no PREFECT_API_URL, record the run on Prefect's embedded server."
     ),
 ]
+ForceFieldOption = Annotated[str, screen_option("force_field", "NAME")]

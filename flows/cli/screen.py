@@ -7,6 +7,7 @@ from flows.cli.options import (
     MODEL_HELP,
     SOURCE_HELP,
     DeviceOption,
+    ForceFieldOption,
     HullColumnOption,
     HullOption,
     PrecisionOption,
@@ -39,6 +40,8 @@ def screen(
     device: DeviceOption = ScreenRequest.device,
     dask_scheduler: SchedulerOption = None,
     workspace: WorkspaceOption = None,
+    relax: Annotated[int | None, screen_option("relax", "N", min=0)] = None,
+    force_field: ForceFieldOption = ScreenRequest.force_field,
     prefect: PrefectOption = False,
 ) -> None:
     """Score and rank libraries, and publish the result to DuckDB.
@@ -49,13 +52,13 @@ def screen(
     from flows.runtime.plain import PLAIN_STEPS
     from flows.stages.rank.summary import top_of
     from flows.stages.screening import check_screening, run_screening
-    from matformer.trained.catalogue import DEFAULT_MODEL
+    from matformer.trained.catalogue import default_model
     from storage.disk.workspace import Workspace
 
     folder = Workspace(workspace)
     options = given(
         library=libraries,
-        models=model or [DEFAULT_MODEL],
+        models=model or [default_model(relaxing=bool(relax))],
         ewt_threshold=ewt_threshold,
         min_ewt=min_ewt,
         where=where,
@@ -66,6 +69,8 @@ def screen(
         device=device,
         dask_scheduler=dask_scheduler,
         workspace=str(folder.root),
+        relax=relax,
+        force_field=force_field,
     )
     request = ScreenRequest(**options)
     if prefect or session.is_needed([*libraries, *request.hulls]):

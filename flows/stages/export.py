@@ -27,11 +27,12 @@ Format = Literal["cif", "poscar", "extxyz"]
 INDEX_NAME = "index.csv"
 _ENDINGS: dict[Format, str] = {"cif": ".cif", "poscar": "/POSCAR", "extxyz": ".extxyz"}
 _STRUCTURE = ("lattice", "numbers", "frac_coords")
-_CHOSEN_ROWS = """
-    SELECT rankings.* EXCLUDE (run_id), rankings.run_id, candidates.lattice, candidates.numbers,
-           candidates.frac_coords
+_TABLES = ("rankings", "candidates", "relaxations")
+_CELL = ", ".join(f"coalesce(relaxations.{n}, candidates.{n}) AS {n}" for n in _STRUCTURE)
+_CHOSEN_ROWS = f"""
+    SELECT rankings.* EXCLUDE (run_id), rankings.run_id, {_CELL}
     FROM chosen JOIN rankings USING (id) JOIN candidates USING (id)
-    ORDER BY chosen.rank
+    LEFT JOIN relaxations USING (id) ORDER BY chosen.rank
 """
 
 
@@ -91,10 +92,10 @@ def ranked_structures(workspace: Workspace, run: Run, n_top: int) -> list[Any]:
 
 @contextmanager
 def _tables_of(workspace: Workspace, run: Run) -> Iterator["Connection"]:
-    if not run.has_files(workspace, "rankings", "candidates"):
+    if not run.has_files(workspace, *_TABLES):
         raise MatformerError(f"Run {run.run_id} cannot be exported. Screen again.")
     with connect(None) as connection:
-        for table in ("rankings", "candidates"):
+        for table in _TABLES:
             connection.execute(f"CREATE VIEW {table} AS {run_rows(workspace, run, table)}")
         yield connection
 

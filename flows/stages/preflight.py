@@ -11,12 +11,12 @@ from flows.stages.rank.scales import check_declared_scales, check_scales
 from flows.stages.requests import SELF, ScreenRequest
 from matformer.errors import MatformerError
 from matformer.generation.candidates import GENERATED_COLUMN
-from matformer.properties import Property
-from matformer.trained.catalogue import DEFAULT_MODEL, UNRELAXED_MODEL
+from matformer.properties import MP_GGA, Property
+from matformer.trained.catalogue import DEFAULT_MODEL, GGA_UNRELAXED_MODEL, UNRELAXED_MODEL
 from storage.disk.registry import StoredModel, resolve_model
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
-from storage.intake.sources import check_source, require_crystals
+from storage.intake.sources import check_source, declared_scale, require_crystals
 from storage.jobs.executors import Executor
 
 log = logging.getLogger(__name__)
@@ -46,7 +46,9 @@ def warn_if_unrelaxed(library: Snapshot, models: Sequence[StoredModel]) -> None:
             "These candidates are generated and unrelaxed, and %s learned from relaxed cells, so "
             "expect large errors and false confidence. Use --model %s, or `train --unrelaxed`.",
             ", ".join(relaxed),
-            UNRELAXED_MODEL,
+            UNRELAXED_MODEL
+            if models[0].card.source.energy_scale == "mp-2018"
+            else GGA_UNRELAXED_MODEL,
         )
 
 
@@ -80,3 +82,24 @@ def check_hull(criteria: ScreenRequest, first: StoredModel | None) -> None:
     if criteria.hulls and first:
         require_formation_energy(first.title, criteria.hull_column)
         check_declared_scales(first.card, sources)
+
+
+def model_for_guesses(request: ScreenRequest) -> str:
+    """The newer model needs a hull on its scale: the library's own, or one that says so."""
+    scales = {declared_scale(name) for name in request.hulls if name != SELF}
+    return GGA_UNRELAXED_MODEL if request.relax or scales <= {MP_GGA} else UNRELAXED_MODEL
+
+
+def check_relaxable(request: ScreenRequest, first: StoredModel | None) -> None:
+    """Relaxed crystals get energies on one scale, which the rest of the run must share."""
+    if first:
+        require_formation_energy(first.title, None, "--relax")
+        name, scale = f"the model {first.card.name}", first.card.source.energy_scale
+    else:
+        name, scale = request.source, declared_scale(request.source)
+    if scale != MP_GGA:
+        stated = f"is on '{scale}'" if scale else "states none"
+        raise MatformerError(
+            f"--relax gives energies on the scale '{MP_GGA}', and {name} {stated}. "
+            f"Use --model {GGA_UNRELAXED_MODEL}, or one that was fine-tuned on that scale."
+        )

@@ -65,6 +65,13 @@ def find_waste(workspace: Workspace, n_runs_kept: int, all_graphs: bool = False)
         ),
         ("scores", "unused", unused(workspace.scores, "*/*.parquet", score_folders)),
         (
+            "relaxed",
+            "unused",
+            _without_live_keys(
+                workspace, sorted(workspace.relaxed.glob("*/*.parquet")), sorted(structures)
+            ),
+        ),
+        (
             "copies",
             "unused",
             [p for p in workspace.copies.glob("[!.]*/") if p.name not in searches],

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated
 
 from flows.stages.options import Request, listed, require_positive, require_share
-from matformer.choices import DEFAULT_MAX_ATOMS, GraphKind, PresetName, Task
+from matformer.choices import DEFAULT_FORCE_FIELD, DEFAULT_MAX_ATOMS, GraphKind, PresetName, Task
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import Device, Precision
 
@@ -72,13 +72,19 @@ class ScreenRequest(Request):
         bool | None, "Also generate each system's parts; by default, if the hull is self alone."
     ] = None
     max_atoms: Annotated[int, "In a generated candidate's primitive cell."] = DEFAULT_MAX_ATOMS
+    relax: Annotated[
+        int | None, "Relax this many of the best with a force field, and rank again."
+    ] = None
+    force_field: Annotated[
+        str, "sevennet-0, sevennet-l3i5, chgnet, or one that an installed package offers."
+    ] = DEFAULT_FORCE_FIELD
 
     def check(self) -> None:
         if self.ewt_threshold is not None and not 0 < self.ewt_threshold < inf:
             raise MatformerError(f"The EwT threshold is {self.ewt_threshold}. Give one above 0.")
         require_share("min_ewt", self.min_ewt, "a probability")
         require_share("retrain_share", self.retrain_share)
-        require_positive(epochs=self.epochs)
+        require_positive(epochs=self.epochs, relax=self.relax or None)
 
     @property
     def generates(self) -> bool:

@@ -10,9 +10,11 @@ from flows.stages.generating import GenerationOrder
 from flows.stages.options import listed
 from flows.stages.preflight import (
     check_hull,
+    check_relaxable,
     check_request,
     choose_hull,
     choose_models,
+    model_for_guesses,
     warn_if_unrelaxed,
 )
 from flows.stages.rank.references import (
@@ -22,13 +24,13 @@ from flows.stages.rank.references import (
     open_hull,
     require_formation_energy,
 )
+from flows.stages.rank.run import keep_run
 from flows.stages.rank.summary import summary_lines
 from flows.stages.requests import SELF, ScreenRequest
 from flows.stages.steps import Steps
 from flows.stages.train.job import Training
 from flows.stages.train.upkeep import default_targets, keep_in_service
 from matformer.numerics.hardware import choose_device
-from matformer.trained.catalogue import UNRELAXED_MODEL
 from storage.disk.registry import StoredModel, TrainingOutcome, keep_model
 from storage.disk.runs import Run
 from storage.disk.snapshots import Snapshot
@@ -55,7 +57,7 @@ class _Context(NamedTuple):
 
 
 def run_screening(request: ScreenRequest, steps: Steps) -> Screened:
-    """Gather the candidates, train what is due, score, rank, publish, and tell the user."""
+    """Gather the candidates, train what is due, score, rank, relax the best, and publish."""
     started_at = datetime.now(UTC)
     workspace = Workspace(request.workspace)
     models = check_screening(request, steps)
@@ -71,14 +73,26 @@ def run_screening(request: ScreenRequest, steps: Steps) -> Screened:
         work = steps.score(
             workspace, candidates, models, executor, request.precision, request.device
         )
-        run = steps.rank(workspace, candidates, models, request, work, started_at, hull)
+        with workspace.scratch() as scratch:
+            draft = steps.rank(
+                workspace, candidates, models, request, work, started_at, hull, scratch
+            )
+            if request.relax:
+                relaxer = steps.relaxer(request)
+                draft = steps.relax(workspace, draft, models, request.relax, relaxer, executor)
+            run = keep_run(workspace, draft)
         return _tell(context, run, trained, published=steps.publish(workspace))
 
 
 def check_screening(request: ScreenRequest, steps: Steps) -> list[StoredModel]:
     """Refuse what can be refused before anything is fetched. Gives the models that exist."""
     workspace, names = Workspace(request.workspace), listed(request.models)
-    models = [] if request.trains else choose_models(workspace, names or [UNRELAXED_MODEL])
+    models = (
+        [] if request.trains else choose_models(workspace, names or [model_for_guesses(request)])
+    )
+    if request.relax:
+        steps.relaxer(request).check()
+        check_relaxable(request, models[0] if models else None)
     if request.generates:
         _generation(request).check()
     if not request.hull_is_optional:
@@ -117,6 +131,8 @@ def _train(context: _Context, candidates: Snapshot) -> list[TrainingOutcome]:
         workspace, request.hulls, request.hull_column, fetch
     ):
         require_formation_energy(coming[0], request.hull_column)
+    if request.relax:
+        require_formation_energy(coming[0], None, "--relax")
     elsewhere = request.train_deployment, steps.send_training
     return keep_in_service(workspace, trainings, executor, steps.train, *elsewhere)
 

@@ -5,9 +5,13 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from flows.stages.generating import generate_snapshot
-from flows.stages.rank.run import rank_library
+from flows.stages.rank.run import Draft, draft_run
+from flows.stages.relax.reranking import relax_best
+from flows.stages.relax.store import Relaxer
+from flows.stages.requests import ScreenRequest
 from flows.stages.score.scoring import score_library
 from flows.stages.train.job import train_by_name
 from flows.stages.train.upkeep import SendTraining
@@ -28,7 +32,8 @@ class Steps:
     generate: Callable[..., Snapshot] = generate_snapshot
     train: Callable[..., TrainingOutcome] = train_by_name
     score: Callable[..., Work] = score_library
-    rank: Callable[..., Run] = rank_library
+    rank: Callable[..., Draft] = draft_run
+    relax: Callable[..., Draft] = relax_best
     publish: Callable[[Workspace], bool] = publish
     # What needs more than the stages have: a cluster, a Prefect server, the report.
     executor: OpenExecutor = lambda *_: nullcontext(LocalExecutor())
@@ -36,10 +41,16 @@ class Steps:
     report: Callable[[Workspace, Run], Path | None] = lambda *_: None
     # Sources that are at hand already, by the name that the request has for them.
     given: Mapping[str, Snapshot] = field(default_factory=dict)
+    calculator: Any = None  # of ASE, in place of the force field that the request names
 
     def check_source(self, name: str) -> None:
         if name not in self.given:
             check_source(name)
+
+    def relaxer(self, request: ScreenRequest) -> Relaxer:
+        if self.calculator is None:
+            return Relaxer(request.force_field, request.device)
+        return Relaxer(type(self.calculator).__name__, request.device, self.calculator)
 
     def fetcher(self, workspace: Workspace) -> Callable[[str], Snapshot]:
         """Fetches each source once."""

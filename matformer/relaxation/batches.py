@@ -5,16 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from matformer.crystal.checks import find_faults
-from matformer.crystal.crystals import Crystal, Crystals
-from matformer.crystal.elements import SYMBOLS
+from matformer.crystal.crystals import Crystals
 from matformer.generation.candidates import estimated_scales
 from matformer.numerics.arrays import Floats
-from matformer.relaxation.descent import FORCE_TOLERANCE, Aim, Descent, Ending, Relaxed, descend
+from matformer.relaxation.attempts import Guess, relax_guess
+from matformer.relaxation.descent import FORCE_TOLERANCE, Aim, Descent, Ending, Relaxed
 from matformer.relaxation.force_field import Cell, ForceField, ForceFieldFault, Response
-from matformer.relaxation.symmetries import primitive_with_symmetries
 
 BATCH_ATOMS = 400
-MAX_ATOMS = 1000  # of a primitive cell; a descent's memory grows with the square
 TRUSTED_SCALE = 0.05  # a cell's own lengths are kept if they are this near the estimated ones
 
 
@@ -22,44 +20,38 @@ def relax_crystals(
     crystals: Crystals,
     force_field: ForceField,
     ceilings: Floats | None = None,
+    expected: Floats | None = None,
     *,
     tolerance: float = FORCE_TOLERANCE,
     batch_atoms: int = BATCH_ATOMS,
 ) -> list[Relaxed]:
-    """Each one's primitive cell, relaxed. A fault in one is its `ending`, and stops nothing.
+    """Each one's primitive cell, relaxed. A fault in one is its `ending`, and leaves it as it was.
 
-    A descent that will clearly stay over its ceiling, in the force field's eV/atom, is cut short.
+    In the force field's own eV/atom: a descent that will clearly stay over its ceiling is cut
+    short, and one that ends over what is expected is tried again.
     """
-    ceilings = np.full(len(crystals), np.inf) if ceilings is None else ceilings
+    ceilings, expected = (
+        np.full(len(crystals), np.inf) if x is None else x for x in (ceilings, expected)
+    )
     scales = estimated_scales(crystals)
     volumes = crystals.volume_per_atom * scales**3
     scales = np.where(np.abs(np.log(scales)) < TRUSTED_SCALE, 1, scales)
-    descents = (
-        _guarded(crystals[c], scales[c], Aim(volumes[c], ceilings[c], tolerance), force_field)
-        for c in range(len(crystals))
+    aims = (
+        Aim(volume, ceiling, tolerance) for volume, ceiling in zip(volumes, ceilings, strict=True)
     )
+    guesses = (Guess(crystals[c], scales[c], aim, expected[c]) for c, aim in enumerate(aims))
+    descents = (relax_guess(guess, force_field) for guess in guesses)
     ended = dict(_side_by_side(descents, force_field, batch_atoms))
     results = [ended[c] for c in range(len(crystals))]
+    results = [
+        r if r.ending.is_sound else r._replace(crystal=crystals[c], energy=np.nan)
+        for c, r in enumerate(results)
+    ]
     for c, fault in find_faults(Crystals.stack(each.crystal for each in results)).items():
         results[c] = Relaxed(
             crystals[c], np.nan, Ending.COLLAPSED, results[c].n_steps, fault.message
         )
     return results
-
-
-def _guarded(crystal: Crystal, scale: float, aim: Aim, force_field: ForceField) -> Descent:
-    known = force_field.numbers
-    if lacking := [] if known is None else sorted(set(crystal.numbers.tolist()) - set(known)):
-        message = f"{force_field.name} lacks {', '.join(SYMBOLS[z] for z in lacking)}."
-        return Relaxed(crystal, np.nan, Ending.UNKNOWN_ELEMENT, 0, message)
-    start = Cell(*primitive_with_symmetries(crystal._replace(lattice=crystal.lattice * scale)))
-    if (n_atoms := len(start.crystal.numbers)) > MAX_ATOMS:
-        message = f"Its primitive cell has {n_atoms:,} atoms, and {MAX_ATOMS:,} can be relaxed."
-        return Relaxed(crystal, np.nan, Ending.TOO_LARGE, 0, message)
-    try:
-        return (yield from descend(start, aim))
-    except ForceFieldFault as fault:
-        return Relaxed(crystal, np.nan, Ending.FAILED, 0, str(fault))
 
 
 def _side_by_side(

@@ -38,6 +38,11 @@ class Ending(StrEnum):
     TOO_LARGE = "too_large"
     FAILED = "failed"
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether the cell that was reached says more of the crystal than its guess did."""
+        return self in (Ending.CONVERGED, Ending.TOO_HIGH, Ending.UNCONVERGED)
+
 
 class Relaxed(NamedTuple):
     crystal: Crystal  # the lowest that was reached

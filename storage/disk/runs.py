@@ -55,6 +55,7 @@ class RunSettings(BaseModel):
     order_by: str | None
     precision: Precision
     hull: RunHull | None = None
+    knows_failures: bool = False  # the first model's p_stable was calibrated on guesses that fail
 
 
 class Work(BaseModel):
@@ -73,6 +74,15 @@ class Step(BaseModel):
     description: str  # of what it removes
 
 
+class RunRelaxation(BaseModel):
+    force_field: str
+    has_energies: bool  # on the scale `mp-gga`; if not, the network alone judged the relaxed cells
+    n_asked: int
+    n_computed: int  # the others were stored already
+    endings: dict[str, int]
+    file: str  # a shard in the run's folder
+
+
 class Run(Record):
     run_id: str
     started_at: datetime
@@ -86,6 +96,7 @@ class Run(Record):
     copies: str | None = None  # the folder under copies/ that it used
     n_known: int = 0  # of the ranked, as is the next
     n_without_compounds: int = 0
+    relaxation: RunRelaxation | None = None
 
     @property
     def n_ranked(self) -> int:
@@ -102,6 +113,7 @@ class Run(Record):
             "predictions": [folder / "predictions" / name for name in self.predictions],
             "rankings": [folder / "rankings" / self.rankings],
             "rejected": self.library.rejected_paths(workspace),
+            "relaxations": [folder / "relaxations" / r.file for r in [self.relaxation] if r],
         }
 
     def own_columns(self, table: str) -> list[str]:

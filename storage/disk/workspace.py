@@ -39,6 +39,7 @@ class Workspace:
         self.graphs = self.root / "graphs"  # a folder for each digest of graph settings
         self.scores = self.root / "scores"  # a folder for each model and precision
         self.copies = self.root / "copies"  # a folder for each library and its hull's references
+        self.relaxed = self.root / "relaxed"  # a folder for each force field and its version
         self.models = self.root / "models"  # a folder for each model id
         self.names = self.root / "names"  # the model in service under each name
         self.training = self.root / "training"  # checkpoints, and what each name last learned

@@ -160,9 +160,9 @@ def _write(workspace: Workspace, draft: Path, runs: Sequence[Run], allowance: in
 
 def _write_tables(connection: Connection, workspace: Workspace, runs: Sequence[Run]) -> None:
     ids = published_ids(connection, "published") & {run.run_id for run in runs}
-    for table, (_, columns) in TABLES.items():
+    for table in TABLES:
         # A table that is absent, or that a user has changed, is filled again with all the others.
-        if list(_columns_of(connection, table))[: len(columns)] != list(columns):
+        if not has_its_columns(connection, "published", table):
             connection.execute(f"CREATE OR REPLACE TABLE {table} AS {no_rows(table)}")
             ids = set()
     kept = [run for run in runs if run.run_id in ids]
@@ -178,10 +178,16 @@ def _write_tables(connection: Connection, workspace: Workspace, runs: Sequence[R
     _comment(connection, runs)
 
 
-def _columns_of(connection: Connection, table: str) -> dict[str, str]:
+def has_its_columns(connection: Connection, catalog: str, table: str) -> bool:
+    """Not so if a user has changed the table, or an earlier release wrote it."""
+    wanted = list(TABLES[table].columns)
+    return list(_columns_of(connection, table, catalog))[: len(wanted)] == wanted
+
+
+def _columns_of(connection: Connection, table: str, catalog: str = "published") -> dict[str, str]:
     query = f"""
         SELECT column_name, data_type FROM duckdb_columns()
-        WHERE (database_name, schema_name, table_name) = ('published', 'main', '{table}')
+        WHERE (database_name, schema_name, table_name) = ('{catalog}', 'main', '{table}')
         ORDER BY column_index
     """
     return dict(connection.execute(query).fetchall())

@@ -12,8 +12,8 @@ from matformer.errors import MatformerError
 from storage.disk.engine import connect, identifier, literal, one_line
 from storage.disk.runs import Run, list_runs
 from storage.disk.workspace import Workspace
-from storage.published.database import published_ids
-from storage.published.schema import LATEST, RUN_TABLES
+from storage.published.database import has_its_columns, published_ids
+from storage.published.schema import LATEST, RUN_TABLES, TABLES
 from storage.published.table_rows import latest_rows, models_rows, run_rows, runs_rows, union
 
 if TYPE_CHECKING:
@@ -36,10 +36,11 @@ def open_runs(workspace: Workspace, needed: str | None = None) -> Iterator[Conne
     workspace.require()
     with connect(None, _MEMORY_ALLOWANCE) as connection:
         attached = _attach(connection, workspace)
-        published = published_ids(connection, "screening") if attached else set()
+        is_current = attached and all(has_its_columns(connection, "screening", t) for t in TABLES)
+        published = published_ids(connection, "screening") if is_current else set()
         runs = list_runs(workspace)
         views = {"models": models_rows(workspace)}
-        if not attached or published != {run.run_id for run in runs}:
+        if not is_current or published != {run.run_id for run in runs}:
             views["runs"] = runs_rows(runs)
             kept = ", ".join(literal(run.run_id) for run in runs if run.run_id in published)
             for table in RUN_TABLES:

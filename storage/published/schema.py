@@ -120,6 +120,40 @@ TABLES = {
                 "BOOLEAN",
                 "The hull's sources have this formula, in any structure; null with no hull",
             ),
+            "relaxed": Column(
+                "BOOLEAN", "This row's figures are of its relaxed cell; see relaxations"
+            ),
+        },
+    ),
+    "relaxations": Table(
+        "One row for each run and crystal that it tried to relax. All energies are predictions",
+        {
+            "run_id": _RUN_ID,
+            "id": _ID,
+            "force_field": Column("VARCHAR", "What relaxed it"),
+            "formation_energy": Column(
+                "DOUBLE", "Of the relaxed cell, eV/atom on the scale mp-gga; null if there is none"
+            ),
+            "converged": Column("BOOLEAN", "The forces and the stress fell under the tolerance"),
+            "n_steps": Column("BIGINT", "Calls of the force field"),
+            "volume_change": Column(
+                "DOUBLE", "Of the volume per atom: 0.1 is 10% over the guess's"
+            ),
+            "lattice": Column(
+                "DOUBLE[]", "The relaxed primitive cell, or the guess if there is none; Å"
+            ),
+            "numbers": Column("SMALLINT[]", "Atomic number of each atom of that cell"),
+            "frac_coords": Column("DOUBLE[]", "Fractional coordinates, 3 values for each atom"),
+            "lower": Column("DOUBLE", "Lower end of the 90% interval of formation_energy"),
+            "upper": Column("DOUBLE", "Upper end of the 90% interval of formation_energy"),
+            "force_field_energy": Column("DOUBLE", "The force field's own opinion, on that scale"),
+            "network_energy": Column("DOUBLE", "The opinion of mp-gga-formation-energy"),
+            "ending": Column(
+                "VARCHAR",
+                "converged, too_high or unconverged; with no relaxed cell, collapsed, exploded, "
+                "unknown_element, too_large or failed",
+            ),
+            "message": Column("VARCHAR", "More of why it has no relaxed cell"),
         },
     ),
     "rejected": Table(
@@ -135,4 +169,5 @@ TABLES = {
 
 LATEST = "latest_rankings"
 LATEST_COMMENT = "The rankings of the newest run, best first"
-RUN_TABLES = ("candidates", "predictions", "rankings", "rejected")  # those read from a run's shards
+# Those that are read from a run's shards.
+RUN_TABLES = ("candidates", "predictions", "rankings", "relaxations", "rejected")

@@ -28,6 +28,8 @@ def run_rows(workspace: Workspace, run: Run, table: str) -> str:
     if not files:
         return no_rows(table)
     columns = f"* EXCLUDE ({KEY})" if table == "candidates" else "*"
+    if table == "rankings" and not run.relaxation:  # older runs have no such column
+        columns = "COLUMNS(lambda name: name != 'relaxed'), false AS relaxed"
     return f"SELECT {literal(run.run_id)} AS run_id, {columns} FROM {scan(files)}"
 
 

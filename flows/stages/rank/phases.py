@@ -88,14 +88,23 @@ def _sources(workspace: Workspace, run: Run, wanted: str) -> list[str] | None:
     if not copies or not run.library.is_whole(workspace):
         return None
     files = run.files(workspace)
+    energy, guesses = "value", "true"
+    if run.relaxation:  # as `Draft.on_relaxed_hull` has them
+        relaxed = f"FROM {scan(files['relaxations'])} WHERE formation_energy IS NOT NULL"
+        energy, guesses = "upper", f"id NOT IN (SELECT id {relaxed})"
+        queries.append(f"""
+            SELECT id, formula, formation_energy AS energy, true AS predicted
+            FROM ({relaxed}) JOIN (SELECT id, formula FROM {scan(files["candidates"])}) USING (id)
+            WHERE {wanted}
+        """)
     own = f"""
-        SELECT id, formula, value AS energy, true AS predicted
+        SELECT id, formula, {energy} AS energy, true AS predicted
         FROM {scan(files["predictions"])} JOIN (
             SELECT id, formula FROM (
                 SELECT file_index AS shard, file_row_number AS position, id, formula
                 FROM {scan(files["candidates"])} WHERE {wanted}
             ) ANTI JOIN {scan(copies)} USING (shard, position)
         ) USING (id)
-        WHERE in_domain AND model_id = {literal(run.settings.models[0].model_id)}
+        WHERE {guesses} AND in_domain AND model_id = {literal(run.settings.models[0].model_id)}
     """
     return [*queries, own]

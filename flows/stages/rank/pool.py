@@ -38,6 +38,7 @@ ESTIMATE_SCHEMA = pa.schema(
         *((name, pa.bool_()) for name in ("in_domain", "seen_in_training")),
         ("duplicate_of", pa.string()),
         *HULL_SCHEMA,
+        ("relaxed", pa.bool_()),
     ]
 )
 _FIXED = (*DESCRIPTION_SCHEMA.names, *ESTIMATE_SCHEMA.names, "run_id", "rank")
@@ -116,7 +117,7 @@ def estimate_shard(
         _predictions(model, own, candidates, library).with_columns(marks["duplicate_of"])
         for model, own in zip(models, scores, strict=True)
     ]
-    estimates = tables[0]
+    estimates = tables[0].with_columns(relaxed=False)
     if hull:
         stability = stability_columns(hull, structures, models[0].card, scores[0], marks)
         estimates = estimates.hstack(stability)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -39,8 +39,8 @@ STABILITY_ORDER = """
     p_stable DESC, no_known_compounds,
     CASE WHEN known THEN e_above_hull ELSE e_above_hull / (upper - lower) END, value
 """
-# Among many guesses, the highest p_stable goes to the model's worst underestimates. The generator's
-# prior holds those back. The power was chosen on the Materials Project's validation split.
+# A model that never saw a guess fail gives the highest p_stable to its worst underestimates. The
+# generator's prior holds those back. The power was chosen on validation crystals.
 GENERATED_ORDER = "plausibility * p_stable ** 3 DESC, e_above_hull"
 N_TRIAL_ROWS = 2048
 
@@ -49,6 +49,11 @@ class Filter(NamedTuple):
     name: str
     condition: str  # SQL that is true of what it keeps
     description: str  # of what it removes
+
+
+class Rechecked(NamedTuple):
+    figures: pl.DataFrame  # by `id`, the pool's columns for crystals that were relaxed
+    broken: pl.Series  # the ids of those that collapsed or exploded
 
 
 def check_sql(
@@ -92,16 +97,64 @@ def rank_pool(
     workspace: Workspace, library: Snapshot, pool: list[Path], settings: RunSettings, folder: Path
 ) -> tuple[Path, list[Step]]:
     """Write the ranking into `folder`, and count what each filter removed."""
-    filters = _filters(settings)
+    folder.mkdir()
+    with connect(workspace) as connection, _blaming("--where or --order-by"):
+        connection.execute(f"CREATE VIEW pool AS FROM {scan(pool)}")
+        ranking, steps = _rank(connection, settings, _filters(settings), "", folder)
+    n_usable = library.n_crystals
+    first = Step(name="rejected", removed=library.n_rejected, left=n_usable, description="unusable")
+    return ranking, [first, *steps]
+
+
+def rank_again(
+    workspace: Workspace,
+    pool: list[Path],
+    ranking: Path,
+    rechecked: Rechecked,
+    settings: RunSettings,
+) -> tuple[Path, list[Step]]:
+    """Replace a ranking by one of the same crystals, some with new figures. Gives its new steps.
+
+    What a force field or DFT has checked comes first, and what broke in relaxing last.
+    """
+    changed = [identifier(name) for name in rechecked.figures.columns if name != "id"]
+    replaced = ", ".join(f"figures.{name} AS {name}" for name in changed)
+    rows = f"""
+        WITH ranked AS (FROM {scan(pool)} WHERE id IN (SELECT id FROM {scan([ranking])}))
+        SELECT * REPLACE (NULL::VARCHAR AS duplicate_of) FROM ranked ANTI JOIN figures USING (id)
+        UNION ALL
+        SELECT ranked.* REPLACE ({replaced}, true AS relaxed) FROM ranked JOIN figures USING (id)
+    """
+    tiers = "(relaxed OR known) IS true DESC, id IN (FROM broken), "
+    filters = [
+        Filter(f"relaxed_{each.name}", each.condition, f"once relaxed, {each.description}")
+        for each in _filters(settings)
+    ]
+    with connect(workspace) as connection, _blaming("--where or --order-by"):
+        connection.register("figures", rechecked.figures.to_arrow())
+        connection.register("broken", rechecked.broken.to_frame().to_arrow())
+        connection.execute(f"CREATE VIEW pool AS {rows}")
+        again, steps = _rank(connection, settings, filters, tiers, ranking.parent)
+    if again != ranking:
+        ranking.unlink()
+    return again, [step for step in steps if step.removed]
+
+
+def _rank(
+    connection: Connection, settings: RunSettings, filters: list[Filter], tiers: str, folder: Path
+) -> tuple[Path, list[Step]]:
+    """Of the view `pool`. `tiers` are sort keys that go before the run's own."""
     passes = list(accumulate((f"({f.condition}\n)" for f in filters), "{} AND {}".format))
     # Duplicates go last, so that a crystal stays if any of its copies passes the other filters.
     surplus = f"""
         SELECT id FROM pool
         WHERE (duplicate_of IS NOT NULL OR id IN (SELECT duplicate_of FROM pool)) AND {passes[-2]}
-        QUALIFY row_number() OVER (PARTITION BY coalesce(duplicate_of, id) ORDER BY n_atoms, id) > 1
+        QUALIFY row_number() OVER (
+            PARTITION BY coalesce(duplicate_of, id) ORDER BY duplicate_of IS NOT NULL, n_atoms, id
+        ) > 1
     """
     usual = CLASS_ORDER if settings.models[0].classes else DEFAULT_ORDER
-    order = _order(settings.order_by or (STABILITY_ORDER if settings.hull else usual))
+    order = tiers + _order(settings.order_by or (STABILITY_ORDER if settings.hull else usual))
     fixed = [name for name in TABLES["rankings"].columns if name not in ("run_id", "rank")]
     columns = ", ".join(map(identifier, [*fixed, *(model.column for model in settings.models)]))
     ranking = f"""
@@ -109,22 +162,14 @@ def rank_pool(
         FROM (SELECT {columns} FROM pool WHERE {passes[-1]} ORDER BY {order})
     """
     counts = ", ".join(f"count(*) FILTER (WHERE {condition})" for condition in passes)
-    folder.mkdir()
-    with connect(workspace) as connection, _blaming("--where or --order-by"):
-        connection.execute(f"CREATE VIEW pool AS FROM {scan(pool)}")
-        connection.execute(f"CREATE TABLE surplus AS {surplus}")
-        [n_left] = connection.execute(f"SELECT {counts} FROM pool").fetchall()
-        copy_to(connection, ranking, folder / "ranking.parquet")
-    n_usable = library.n_crystals
-    funnel = [
-        Step(name="rejected", removed=library.n_rejected, left=n_usable, description="unusable")
+    connection.execute(f"CREATE TABLE surplus AS {surplus}")
+    [n_left] = connection.execute(f"SELECT count(*), {counts} FROM pool").fetchall()
+    copy_to(connection, ranking, folder / "ranking.parquet")
+    steps = [
+        Step(name=each.name, removed=before - left, left=left, description=each.description)
+        for each, (before, left) in zip(filters, pairwise(n_left), strict=True)
     ]
-    for each, left in zip(filters, n_left, strict=True):
-        removed = funnel[-1].left - left
-        funnel.append(
-            Step(name=each.name, removed=removed, left=left, description=each.description)
-        )
-    return as_shard(folder / "ranking.parquet"), funnel
+    return as_shard(folder / "ranking.parquet"), steps
 
 
 def _filters(settings: RunSettings) -> list[Filter]:

@@ -69,12 +69,14 @@ class HullSources(NamedTuple):
         return RunHull(references=references, relative=self.relative)
 
 
-def require_formation_energy(title: tuple[Property, str], column: str | None) -> None:
+def require_formation_energy(
+    title: tuple[Property, str], column: str | None, user: str = "A hull"
+) -> None:
     """A model of a user's own column counts if `--hull-column` names that column too."""
     quantity, model = title[0].name, title[1]
     if quantity != FORMATION_ENERGY and (quantity != column or property_of(quantity).unit):
         raise UnfitHull(
-            f"A hull needs formation energies, and the first model, {model}, predicts {quantity}. "
+            f"{user} needs formation energies, and the first model, {model}, predicts {quantity}. "
             "Give a formation-energy model first."
         )
 

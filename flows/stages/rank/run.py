@@ -1,11 +1,12 @@
 """From a library's stored scores to a run: its predictions, its ranking and its record."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from itertools import accumulate, chain
 from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 
@@ -19,14 +20,53 @@ from flows.stages.requests import ScreenRequest
 from flows.stages.score.scoring import gather_scores, scores_folder
 from matformer.files import write_whole
 from matformer.hull import Hull
+from matformer.trained.estimates import describe
 from storage.disk.registry import StoredModel
 from storage.disk.runs import RECORD_NAME, Run, RunHull, RunModel, RunSettings, Work, new_run_id
+from storage.disk.shards import read_columns
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import in_threads
 from storage.jobs.progress import ProgressBar
 
 log = logging.getLogger(__name__)
+
+
+class Draft(NamedTuple):
+    """A run in a scratch folder, which can still be ranked again."""
+
+    run: Run
+    folder: Path
+    scored: list[ScoredModel]
+    copies: Copies
+    sources: HullSources | None
+    hull: Hull | None
+    pool: list[Path]
+
+    @property
+    def ranking(self) -> Path:
+        return self.folder / "rankings" / self.run.rankings
+
+    def on_relaxed_hull(
+        self, workspace: Workspace, phases: pl.DataFrame, ids: pl.Series
+    ) -> "Draft":
+        """A relative hull anew, with these relaxed crystals.
+
+        The guesses that are left count at the top of their intervals, or the worst underestimates
+        among them would put every checked crystal above the hull.
+        """
+        assert self.sources
+        library, card = self.run.library, self.scored[0].card
+
+        def unchecked(path: Path, scores: pl.DataFrame) -> pl.DataFrame:
+            is_relaxed = pl.Series(read_columns(path, ["id"])["id"]).is_in(ids.implode())
+            upper = describe(card, scores)["upper"]
+            return scores.with_columns(estimate=upper, in_domain=scores["in_domain"] & ~is_relaxed)
+
+        guesses = _own_phases(workspace, library, self.scored[0], self.copies, unchecked)
+        hull = _build_hull(workspace, self.sources, chain(guesses, [phases]))
+        _, pool = _estimate(workspace, library, self.scored, self.copies, hull, self.folder)
+        return self._replace(hull=hull, pool=pool)
 
 
 def rank_library(
@@ -38,70 +78,99 @@ def rank_library(
     started_at: datetime,
     sources: HullSources | None = None,
 ) -> Run:
-    run_id = new_run_id()
-    copies = library_copies(workspace, library, sources.with_structures if sources else ())
     with workspace.scratch() as scratch:
-        scored = _gather(workspace, library, models, criteria, scratch)
-        record = sources.record(workspace) if sources else None
-        settings = _settings(library, scored, criteria, record)
+        draft = draft_run(workspace, library, models, criteria, work, started_at, sources, scratch)
+        return keep_run(workspace, draft)
+
+
+def draft_run(
+    workspace: Workspace,
+    library: Snapshot,
+    models: Sequence[StoredModel],
+    criteria: ScreenRequest,
+    work: Work,
+    started_at: datetime,
+    sources: HullSources | None,
+    scratch: Path,
+) -> Draft:
+    run_id, folder = new_run_id(), scratch / "run"
+    copies = library_copies(workspace, library, sources.with_structures if sources else ())
+    scored = _gather(workspace, library, models, criteria, scratch)
+    record = sources.record(workspace) if sources else None
+    settings = _settings(library, scored, criteria, record)
+    if not settings.knows_failures:
         settings.order_by = settings.order_by or generated_order(workspace, library, record)
-        hull = _build_hull(workspace, sources, library, scored[0], copies) if sources else None
-        folder = scratch / "run"
-        shared = (library, scored, copies, hull, folder / "predictions", scratch)
-        jobs = (
-            partial(estimate_shard, path, index, start, *shared)
-            for index, (path, start) in enumerate(
-                zip(library.paths(workspace), _starts(library), strict=False)
-            )
-        )
-        predictions, pool = [], []
-        with ProgressBar("Ranking", library.n_crystals) as progress:
-            for shard, (predicted, pooled) in zip(library.shards, in_threads(jobs), strict=True):
-                predictions.append(predicted.name)
-                pool.append(pooled)
-                progress.advance(shard.n_rows)
-        ranking, funnel = rank_pool(workspace, library, pool, settings, folder / "rankings")
-        ranked = pl.scan_parquet(ranking, glob=False, hive_partitioning=False)
-        marked = ranked.select("known", "no_known_compounds").sum().collect()
-        run = Run(
-            run_id=run_id,
-            started_at=started_at,
-            finished_at=datetime.now(UTC),
-            library=library,
-            settings=settings,
-            funnel=funnel,
-            work=work,
-            predictions=predictions,
-            rankings=ranking.name,
-            copies=copies.path.parent.name,
-            n_known=marked["known"].item(),
-            n_without_compounds=marked["no_known_compounds"].item(),
-        )
-        run.write(folder / RECORD_NAME)
-        with write_whole(run.folder(workspace)) as finished:
-            folder.rename(finished)
+    own = _own_phases(workspace, library, scored[0], copies)
+    hull = _build_hull(workspace, sources, own) if sources else None
+    predictions, pool = _estimate(workspace, library, scored, copies, hull, folder)
+    ranking, funnel = rank_pool(workspace, library, pool, settings, folder / "rankings")
+    run = Run(
+        run_id=run_id,
+        started_at=started_at,
+        finished_at=started_at,
+        library=library,
+        settings=settings,
+        funnel=funnel,
+        work=work,
+        predictions=predictions,
+        rankings=ranking.name,
+        copies=copies.path.parent.name,
+    )
+    return Draft(run, folder, scored, copies, sources, hull, pool)
+
+
+def keep_run(workspace: Workspace, draft: Draft) -> Run:
+    ranked = pl.scan_parquet(draft.ranking, glob=False, hive_partitioning=False)
+    n_known, n_bare = ranked.select("known", "no_known_compounds").sum().collect().row(0)
+    ending = {"finished_at": datetime.now(UTC), "n_known": n_known, "n_without_compounds": n_bare}
+    run = draft.run.model_copy(update=ending)
+    run.write(draft.folder / RECORD_NAME)
+    with write_whole(run.folder(workspace)) as finished:
+        draft.folder.rename(finished)
     return run
+
+
+def _estimate(
+    workspace: Workspace,
+    library: Snapshot,
+    scored: list[ScoredModel],
+    copies: Copies,
+    hull: Hull | None,
+    folder: Path,
+) -> tuple[list[str], list[Path]]:
+    """The names of the shards of predictions in the run's `folder`, and the pool's beside it."""
+    shared = (library, scored, copies, hull, folder / "predictions", folder.parent)
+    shards = enumerate(zip(library.paths(workspace), _starts(library), strict=False))
+    jobs = (partial(estimate_shard, path, index, start, *shared) for index, (path, start) in shards)
+    predictions, pool = [], []
+    with ProgressBar("Ranking", library.n_crystals) as progress:
+        for shard, (predicted, pooled) in zip(library.shards, in_threads(jobs), strict=True):
+            predictions.append(predicted.name)
+            pool.append(pooled)
+            progress.advance(shard.n_rows)
+    return predictions, pool
 
 
 def _starts(library: Snapshot) -> Iterator[int]:
     return accumulate((shard.n_rows for shard in library.shards), initial=0)
 
 
-def _build_hull(
+def _own_phases(
     workspace: Workspace,
-    sources: HullSources,
     library: Snapshot,
     first: ScoredModel,
     copies: Copies,
-) -> Hull:
-    def own_phases() -> Iterator[pl.DataFrame]:
-        shards = zip(library.paths(workspace), library.shards, _starts(library), strict=False)
-        for index, (path, shard, start) in enumerate(shards):
-            scores, marks = first.read(start, shard.n_rows), copies.read(index, shard.n_rows)
-            yield predicted_phases(path, first.card, scores, marks)
+    adjusted: Callable[[Path, pl.DataFrame], pl.DataFrame] = lambda _, scores: scores,
+) -> Iterator[pl.DataFrame]:
+    shards = zip(library.paths(workspace), library.shards, _starts(library), strict=False)
+    for index, (path, shard, start) in enumerate(shards):
+        scores, marks = first.read(start, shard.n_rows), copies.read(index, shard.n_rows)
+        yield predicted_phases(path, first.card, adjusted(path, scores), marks)
 
+
+def _build_hull(workspace: Workspace, sources: HullSources, own: Iterable[pl.DataFrame]) -> Hull:
     known = (reference_phases(workspace, reference) for reference in sources.references)
-    return Hull(chain(*known), own_phases() if sources.relative else ())
+    return Hull(chain(*known), own if sources.relative else ())
 
 
 def _gather(
@@ -152,4 +221,5 @@ def _settings(
         order_by=criteria.order_by,
         precision=criteria.precision,
         hull=hull,
+        knows_failures=bool(first.card.stability and first.card.graph.estimated_volume),
     )

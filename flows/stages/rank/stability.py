@@ -41,11 +41,18 @@ def predicted_phases(
 def stability_columns(
     hull: Hull, structures: Path, card: ModelCard, scores: pl.DataFrame, copies: pl.DataFrame
 ) -> pl.DataFrame:
-    """For each row of a shard. A known crystal is judged by its DFT energy, and so for certain.
+    """`stability_of` each row of a shard."""
+    crystals = Crystals.from_arrow(read_columns(structures, STRUCTURE_SCHEMA.names))
+    return stability_of(hull, crystals, card, scores, copies)
+
+
+def stability_of(
+    hull: Hull, crystals: Crystals, card: ModelCard, scores: pl.DataFrame, copies: pl.DataFrame
+) -> pl.DataFrame:
+    """A known crystal is judged by its DFT energy, and so for certain.
 
     Its prediction would be set against its own true energy, which shows only the model's error.
     """
-    crystals = Crystals.from_arrow(read_columns(structures, STRUCTURE_SCHEMA.names))
     found = hull.decompose(crystals)
     known, level = pl.col("known_as").is_not_null(), pl.col("hull_energy")
     # On a hull of predictions, a duplicate lies where its original does.

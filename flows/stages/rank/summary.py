@@ -1,18 +1,30 @@
 """What a run tells its user: the funnel, the work, the top of the ranking and what is new there."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
 
 import polars as pl
 
 from flows.stages.rank.ranking import GENERATED_ORDER
 from matformer.generation.candidates import GENERATED_COLUMN
-from storage.disk.runs import Run, RunHull, list_runs
+from matformer.properties import MP_GGA
+from matformer.trained.catalogue import GGA_MODEL
+from storage.disk.runs import Run, RunHull, RunRelaxation, Step, list_runs
 from storage.disk.shards import is_whole
 from storage.disk.workspace import Workspace
 from storage.intake.sources import describe_snapshot
 
 N_COMPARED = 100  # the top of a ranking, in which newcomers are looked for
+_ENDINGS = {
+    "converged": "converged",
+    "too_high": "stopped early, far above the hull",
+    "unconverged": "did not converge",
+    "collapsed": "collapsed",
+    "exploded": "exploded",
+    "unknown_element": "with an element that it lacks",
+    "too_large": "too large",
+    "failed": "failed",
+}
 
 
 class Line(NamedTuple):
@@ -54,10 +66,11 @@ def _lines(run: Run) -> Iterator[Line]:
             "Give --ewt-threshold to fix it.",
             "caution",
         )
-    for step in run.funnel[1:]:
-        yield Line(
-            f"Filter {step.name} removed {step.removed:,} ({step.description}); {step.left:,} left."
-        )
+    again = [step for step in run.funnel if step.name.startswith("relaxed_")]
+    yield from (_filter_line(step) for step in run.funnel[1:] if step not in again)
+    if run.relaxation:
+        yield from _relaxation_lines(run.relaxation)
+    yield from map(_filter_line, again)
     if run.n_known:
         yield Line(
             f"{run.n_known:,} of those are already in the hull's reference, and are judged by its "
@@ -78,6 +91,34 @@ def _lines(run: Run) -> Iterator[Line]:
         )
 
 
+def _filter_line(step: Step) -> Line:
+    return Line(
+        f"Filter {step.name} removed {step.removed:,} ({step.description}); {step.left:,} left."
+    )
+
+
+def _relaxation_lines(done: RunRelaxation) -> Iterator[Line]:
+    n_reused = sum(done.endings.values()) - done.n_computed
+    reused = f" {n_reused:,} of those results were reused." if n_reused > 0 else ""
+    yield Line(f"{describe_endings(done.force_field, done.endings)}{reused}")
+    if done.has_energies:
+        yield Line(
+            f"Relaxed crystals come first. {done.force_field} and {GGA_MODEL} judged them "
+            "together; both are models, and neither is DFT."
+        )
+    else:
+        yield Line(
+            f"Relaxed crystals come first. The energies of {done.force_field} are not calibrated "
+            f"to the scale {MP_GGA}, so {GGA_MODEL} alone judged its cells.",
+            "caution",
+        )
+
+
+def describe_endings(force_field: str, endings: Mapping[str, int]) -> str:
+    parts = [f"{endings[code]:,} {words}" for code, words in _ENDINGS.items() if code in endings]
+    return f"Relaxed {sum(endings.values()):,} with {force_field}: {', '.join(parts)}."
+
+
 def outcome(run: Run) -> str:
     if run.n_ranked:
         return f"Run {run.run_id} ranked {run.n_ranked:,} candidates."
@@ -91,7 +132,8 @@ def outcome(run: Run) -> str:
 
 def overrates_stability(run: Run) -> bool:
     hull = run.settings.hull
-    return bool(hull and hull.references) and GENERATED_COLUMN in run.library.columns
+    is_generated = GENERATED_COLUMN in run.library.columns
+    return bool(hull and hull.references) and is_generated and not run.settings.knows_failures
 
 
 def _describe_hull(hull: RunHull) -> str:
@@ -110,6 +152,7 @@ def top_of(workspace: Workspace, run: Run, n_rows: int) -> pl.DataFrame:
     [path] = run.files(workspace)["rankings"]
     hidden = ["known_as", "hull_energy", "decomposition"]
     hidden += [] if run.settings.hull else ["known", "no_known_compounds", "known_formula"]
+    hidden += [] if run.relaxation else ["relaxed"]
     ranking = pl.scan_parquet(path, glob=False, hive_partitioning=False)
     return ranking.drop(hidden, strict=False).head(n_rows).collect()
 
@@ -130,5 +173,5 @@ def new_at_the_top(workspace: Workspace, run: Run) -> list[str] | None:
 def _question(run: Run) -> tuple[object, ...]:
     settings, hull = run.settings, run.settings.hull
     against = ({each.name for each in hull.references}, hull.relative) if hull else None
-    asked = settings.models[0].property, settings.where, settings.order_by
+    asked = settings.models[0].property, settings.where, settings.order_by, bool(run.relaxation)
     return run.library.origin.name, against, *asked

@@ -1,6 +1,6 @@
 """SevenNet's energies, forces and stresses for many cells at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -26,7 +26,8 @@ class SevenNet:
     def __init__(
         self, name: str, weights: Weights, device: torch.device, *, fused: bool = True
     ) -> None:
-        self.name, self.numbers = name, set(weights.rows)
+        self.name = name
+        self.numbers: Collection[int] | None = set(weights.rows)
         self._device, self._weights = device, _moved(weights, device)
         self._convolutions: list[Callable[[Features, Edges], Features]] = [
             FusedConvolution(layer) if fused and device.type == "cpu" else partial(convolve, layer)

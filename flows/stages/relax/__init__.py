@@ -1,0 +1,1 @@
+"""Relaxing the best candidates with a force field, and ranking again."""

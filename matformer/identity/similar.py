@@ -1,0 +1,45 @@
+"""Whether two relaxations, by different methods or from different guesses, found one crystal."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from matformer.crystal.crystals import Crystal, structure_of
+
+# Methods agree on volumes to a few percent, but less on layered crystals. Within this factor,
+# cells are compared at one volume.
+MOST_SWELLING = 1.25
+
+
+class Comparable:
+    def __init__(self, crystal: Crystal) -> None:
+        self._crystal, self._primitive = crystal, None
+        self._volume = abs(np.linalg.det(crystal.lattice)) / len(crystal.numbers)
+
+    def first_alike(self, others: Sequence["Comparable"]) -> int | None:
+        """The place of the first of `others`, all of its formula, that is the same crystal."""
+        return next((n for n, other in enumerate(others) if self._is_like(other)), None)
+
+    def _is_like(self, other: "Comparable") -> bool:
+        if not 1 / MOST_SWELLING < self._volume / other._volume < MOST_SWELLING:
+            return False
+        own, theirs = self._reduced(), other._reduced()
+        return len(own) == len(theirs) and _matcher().fit(
+            own, theirs, skip_structure_reduction=True
+        )
+
+    def _reduced(self) -> Any:
+        if self._primitive is None:
+            reduced = structure_of(self._crystal).get_reduced_structure()
+            self._primitive = reduced.get_primitive_structure()
+        return self._primitive
+
+
+@cache
+def _matcher() -> Any:
+    """Tighter than pymatgen's own tolerances, which join distinct polymorphs."""
+    from pymatgen.analysis.structure_matcher import StructureMatcher
+
+    return StructureMatcher(ltol=0.12, stol=0.2, angle_tol=4)

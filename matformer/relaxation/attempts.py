@@ -1,0 +1,81 @@
+"""One crystal's relaxation: a descent that keeps its symmetry, and another if that strands it.
+
+A symmetric guess can settle into an open framework or a lattice of molecules, far above where DFT
+would take it. Shaken out of its symmetry and squeezed for a while, it finds a denser minimum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from matformer.crystal.crystals import Crystal
+from matformer.crystal.elements import SYMBOLS
+from matformer.relaxation.descent import Aim, Descent, Ending, Relaxed, descend
+from matformer.relaxation.force_field import Cell, ForceField, ForceFieldFault, Response
+from matformer.relaxation.symmetries import Symmetries, primitive_with_symmetries
+
+MAX_ATOMS = 1000  # of a primitive cell; a descent's memory grows with the square
+SHAKE = 0.08  # Å
+PRESSURE = 0.015  # eV/Å³, which is 2.4 GPa
+SQUEEZED_TOLERANCE = 0.15  # eV/Å
+WORTH_ASYMMETRY = 0.02  # eV/atom: the least gain for which the second result is taken
+
+
+class Guess(NamedTuple):
+    crystal: Crystal  # as given
+    scale: float  # on its lengths, to start from
+    aim: Aim
+    expected: float  # eV/atom; a first result over this is tried again
+
+
+def relax_guess(guess: Guess, force_field: ForceField) -> Descent:
+    crystal, known = guess.crystal, force_field.numbers
+    if lacking := [] if known is None else sorted(set(crystal.numbers.tolist()) - set(known)):
+        message = f"{force_field.name} lacks {', '.join(SYMBOLS[z] for z in lacking)}."
+        return Relaxed(crystal, np.nan, Ending.UNKNOWN_ELEMENT, 0, message)
+    scaled = crystal._replace(lattice=crystal.lattice * guess.scale)
+    start = Cell(*primitive_with_symmetries(scaled))
+    if (n_atoms := len(start.crystal.numbers)) > MAX_ATOMS:
+        message = f"Its primitive cell has {n_atoms:,} atoms, and {MAX_ATOMS:,} can be relaxed."
+        return Relaxed(crystal, np.nan, Ending.TOO_LARGE, 0, message)
+    try:
+        first = yield from descend(start, guess.aim)
+    except ForceFieldFault as fault:
+        return Relaxed(crystal, np.nan, Ending.FAILED, 0, str(fault))
+    if first.ending.is_sound and first.energy <= guess.expected:
+        return first
+    try:
+        second = yield from _try_again(
+            (first if first.ending.is_sound else start).crystal, guess.aim
+        )
+    except ForceFieldFault:
+        return first
+    is_lower = not first.ending.is_sound or second.energy < first.energy - WORTH_ASYMMETRY
+    best = second if second.ending.is_sound and is_lower else first
+    return best._replace(n_steps=first.n_steps + second.n_steps)
+
+
+def _try_again(crystal: Crystal, aim: Aim) -> Descent:
+    moves = np.random.default_rng(0).normal(0, SHAKE, crystal.frac_coords.shape)
+    shaken = crystal._replace(
+        frac_coords=crystal.frac_coords + moves @ np.linalg.inv(crystal.lattice)
+    )
+    free = Symmetries.none(len(crystal.numbers))
+    loosely = aim._replace(ceiling=np.inf, tolerance=SQUEEZED_TOLERANCE)
+    squeezed = yield from _under_pressure(descend(Cell(shaken, free), loosely))
+    if not squeezed.ending.is_sound:
+        return squeezed
+    released = yield from descend(Cell(squeezed.crystal, free), aim)
+    return released._replace(n_steps=squeezed.n_steps + released.n_steps)
+
+
+def _under_pressure(descent: Descent) -> Descent:
+    """The same descent, on the enthalpy."""
+    cell = next(descent)
+    while True:
+        energy, forces, virial = yield cell
+        work = PRESSURE * abs(np.linalg.det(cell.crystal.lattice))
+        try:
+            cell = descent.send(Response(energy + work, forces, virial + work * np.eye(3)))
+        except StopIteration as end:
+            return end.value

@@ -1,0 +1,62 @@
+"""The force fields that can be named: SevenNet's, CHGNet, and those that packages offer."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from importlib.metadata import EntryPoint, PackageNotFoundError, entry_points, version
+from typing import TYPE_CHECKING, Any
+
+from matformer.errors import MatformerError
+
+if TYPE_CHECKING:
+    from matformer.relaxation.force_field import ForceField
+
+ENTRY_POINTS = "matformer.force_fields"
+CHGNET = "chgnet"
+SEVENNETS = {"sevennet-0": "7net-0", "sevennet-l3i5": "7net-l3i5"}  # with their makers' names
+METHOD_VERSION = 1  # of the way that cells are relaxed; results are stored under it
+
+
+def force_field_version(name: str) -> str:
+    """Changes when the force field's answers may. Refuses one that is unknown or not installed."""
+    if name in (*SEVENNETS, CHGNET):
+        package = CHGNET if name == CHGNET else "sevenn"
+        try:
+            return f"{name}-{version(package)}-{METHOD_VERSION}"
+        except PackageNotFoundError:
+            cure = CHGNET if name == CHGNET else "'sevenn>=0.13,<0.14' (matformer's extra `relax`)"
+            raise MatformerError(f"{name} is not installed. Run: pip install {cure}") from None
+    offered = _entry_point(name)
+    return f"{name}-{offered.dist.version if offered.dist else 0}-{METHOD_VERSION}"
+
+
+def open_force_field(name: str, device: str = "auto") -> ForceField:
+    from matformer.numerics.hardware import choose_device
+    from matformer.relaxation.calculators import CalculatorForceField
+
+    force_field_version(name)
+    where = choose_device(device)
+    if name in SEVENNETS:
+        from matformer.relaxation.sevennet.network import SevenNet
+        from matformer.relaxation.sevennet.weights import read_weights
+
+        return SevenNet(name, read_weights(SEVENNETS[name]), where)
+    make = _chgnet if name == CHGNET else _entry_point(name).load()
+    return CalculatorForceField(name, lambda: make(device=where.type))
+
+
+def _entry_point(name: str) -> EntryPoint:
+    """Only what an installed package offers is ever imported, whatever the name is."""
+    offered = {each.name: each for each in entry_points(group=ENTRY_POINTS)}
+    if name not in offered:
+        names = ", ".join([*SEVENNETS, CHGNET, *sorted(offered)])
+        raise MatformerError(f"Unknown force field '{name}'. Choose one of: {names}.")
+    return offered[name]
+
+
+def _chgnet(device: str) -> Any:
+    from chgnet.model import CHGNetCalculator
+
+    with contextlib.redirect_stdout(io.StringIO()):  # it greets, on the stream of our tables
+        return CHGNetCalculator(use_device=device)

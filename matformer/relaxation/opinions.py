@@ -1,0 +1,81 @@
+"""A relaxed crystal's formation energy from two opinions: the force field's and the network's.
+
+They learned from different data in different ways, so their mean beats both, and their
+disagreement tells how far off it is. `python -m tools.opinions` fits what is kept here.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel, ConfigDict
+
+from matformer.crystal.compositions import element_shares
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.elements import SYMBOLS
+from matformer.numerics.arrays import Floats
+from matformer.trained.card import ModelCard
+from matformer.trained.estimates import describe
+from matformer.trust.calibration import Calibration
+from matformer.trust.stability import StabilityCalibration
+
+FITTED = Path(__file__).with_name("fitted")
+LEAST_DISAGREEMENT = 0.02  # eV/atom; under this, agreeing more closely is luck
+POLYMORPH_ERROR = 0.012  # eV/atom, of the difference between two polymorphs
+
+
+class Opinions(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    offsets: dict[str, float]  # eV an atom: from corrected energies to formation energies
+    even_width: float  # eV/atom: the network's interval at which both opinions count the same
+    calibration: Calibration
+    stability: StabilityCalibration
+
+    def formation_energies(self, crystals: Crystals, corrected: Floats) -> Floats:
+        """From the force field's energies with the MP2020 corrections, in eV/atom."""
+        return corrected + element_shares(crystals) @ [self.offsets.get(s, 0) for s in SYMBOLS]
+
+    def card(self, network: ModelCard) -> ModelCard:
+        """The card under which `combine`'s scores give their intervals and probabilities."""
+        return network.model_copy(
+            update={"calibration": self.calibration, "stability": self.stability}
+        )
+
+
+@cache
+def opinions_of(force_field: str) -> Opinions | None:
+    """None for a force field whose energies were never put on the scale `mp-gga`."""
+    path = next((path for path in FITTED.glob("*.json") if path.stem == force_field), None)
+    return Opinions.model_validate_json(path.read_bytes()) if path else None
+
+
+def combine(
+    card: ModelCard, scores: pl.DataFrame, energies: Floats, even_width: float
+) -> pl.DataFrame:
+    """The network's scores, with the force field's formation `energies` weighed in.
+
+    Its two signals of error become the network's interval and the disagreement.
+    """
+    promised = describe(card, scores)
+    own, width = promised["value"].to_numpy(), (promised["upper"] - promised["lower"]).to_numpy()
+    weight = np.where(scores["in_domain"], even_width**2 / (even_width**2 + width**2), 0)
+    return scores.with_columns(
+        estimate=energies + weight * (own - energies),
+        log_error=np.log(width),
+        log_novelty=np.log(np.hypot(own - energies, LEAST_DISAGREEMENT)),
+        in_domain=True,
+    )
+
+
+def among_polymorphs() -> pl.Expr:
+    """`p_stable`, given that of a formula's crystals only the lowest can be stable.
+
+    Their errors are mostly shared, so together they have the chance of the best one.
+    """
+    odds = ((pl.col("value").min() - pl.col("value")) / POLYMORPH_ERROR).exp()
+    shared = (pl.col("p_stable").max() * odds / odds.sum()).over("formula")
+    return pl.min_horizontal("p_stable", shared)
