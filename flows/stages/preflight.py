@@ -44,11 +44,11 @@ def warn_if_unrelaxed(library: Snapshot, models: Sequence[StoredModel]) -> None:
     if relaxed and GENERATED_COLUMN in library.columns:
         log.warning(
             "These candidates are generated and unrelaxed, and %s learned from relaxed cells, so "
-            "expect large errors and false confidence. Use --model %s, or `train --unrelaxed`.",
+            "expect large errors and false confidence. Use --model %s; on the scale of 2018, "
+            "--model %s; or `train --unrelaxed`.",
             ", ".join(relaxed),
-            UNRELAXED_MODEL
-            if models[0].card.source.energy_scale == "mp-2018"
-            else GGA_UNRELAXED_MODEL,
+            GGA_UNRELAXED_MODEL,
+            UNRELAXED_MODEL,
         )
 
 
