@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -12,10 +13,18 @@ import xxhash
 from matformer.learning.presets import PRESETS
 from matformer.learning.request import TrainingRequest
 from matformer.properties import property_of
-from matformer.trained.card import TrainingSource
-from matformer.trained.catalogue import BUNDLED, UNRELAXED_MODEL, find_model
+from matformer.trained.card import ModelCard, TrainingSource
+from matformer.trained.catalogue import (
+    BUNDLED,
+    GGA_MODEL,
+    GGA_UNRELAXED_MODEL,
+    UNRELAXED_MODEL,
+    find_model,
+)
 from matformer.trust.hypothetical import tuning_for
 from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
+from tools.mp_gga import bundle_relaxed
+from tools.mp_gga_unrelaxed import Rounds
 from tools.runs import labelled_shards, train_with_progress
 
 SOURCES = {
@@ -52,13 +61,25 @@ PLANS = {
 }
 
 
+RECIPES: dict[str, Callable[[Path, Path], ModelCard]] = {
+    GGA_MODEL: bundle_relaxed,
+    GGA_UNRELAXED_MODEL: lambda data, work: Rounds(data, work).run(),
+}
+NAMES = ", ".join([*PLANS, *RECIPES])
+
+
 def bundle(
-    name: Annotated[str, typer.Argument(help=f"One of: {', '.join(PLANS)}.")],
+    name: Annotated[str, typer.Argument(help=f"One of: {NAMES}.")],
     data: Annotated[Path, typer.Option(help="The reference sets.")] = Path("../shared/data"),
     work: Annotated[Path, typer.Option(help="For checkpoints.")] = Path("workspace/bundle"),
 ) -> None:
-    if name not in PLANS:
-        raise typer.BadParameter(f"choose one of: {', '.join(PLANS)}")
+    if name not in (*PLANS, *RECIPES):
+        raise typer.BadParameter(f"choose one of: {NAMES}")
+    card = RECIPES[name](data, work) if name in RECIPES else _follow_plan(name, data, work)
+    print(f"{card.model_id}: validation MAE {card.metrics['val'].mae:.4f}")
+
+
+def _follow_plan(name: str, data: Path, work: Path) -> ModelCard:
     plan = PLANS[name]
     path = data / f"{plan.file}.parquet"
     table = pq.read_table(path)
@@ -78,7 +99,7 @@ def bundle(
     shutil.rmtree(trained, ignore_errors=True)
     card = train_with_progress(shards, request, work / name)
     shutil.copytree(trained, BUNDLED / name, dirs_exist_ok=True)
-    print(f"{card.model_id}: validation MAE {card.metrics['val'].mae:.4f}")
+    return card
 
 
 if __name__ == "__main__":

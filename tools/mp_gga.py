@@ -8,10 +8,11 @@ from matformer.crystal.crystals import STRUCTURE_SCHEMA
 from matformer.learning.presets import PRESETS
 from matformer.learning.request import TrainingRequest
 from matformer.properties import MP_GGA, property_of
-from matformer.trained.card import TrainingSource
-from matformer.trained.catalogue import GGA_MODEL, find_model
+from matformer.trained.card import ModelCard, TrainingSource
+from matformer.trained.catalogue import BUNDLED, GGA_MODEL, find_model
 from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
-from tools.reference import ENERGY, read_set
+from tools.calibrating import write_calibrated
+from tools.reference import ENERGY, crystals_of, hull_of_2022, read_set
 from tools.relabelling import relabelled_mp
 from tools.runs import labelled_shards, train_with_progress
 
@@ -25,6 +26,7 @@ CREDIT = (
     f"{MP_CREDIT}; WBM (Wang, Botti and Marques 2021), CC BY 4.0; Alexandria (Schmidt et al.), "
     f"CC BY 4.0; {JARVIS_CREDIT}"
 )
+CALIBRATION_SETS = ("wbm_2022", "alexandria_2022")
 COLUMNS = (*STRUCTURE_SCHEMA.names, ENERGY, "split")
 
 
@@ -56,3 +58,14 @@ def train_relaxed(data: Path, work: Path) -> Path:
         shards = labelled_shards(rows.to_arrow(), ENERGY, "split", graph)
         train_with_progress(shards, request, folder)
     return folder / "model"
+
+
+def bundle_relaxed(data: Path, work: Path) -> ModelCard:
+    """Calibrated and measured on hypothetical crystals, which are what it will rank."""
+    splits = {}
+    for split in ("val", "test"):
+        sets = [read_set(data, name, split).select(COLUMNS) for name in CALIBRATION_SETS]
+        rows = pl.concat(sets, how="vertical_relaxed")
+        splits[split] = crystals_of(rows), rows[ENERGY].to_numpy()
+    trained = train_relaxed(data, work)
+    return write_calibrated(trained, BUNDLED / GGA_MODEL, hull_of_2022(data), splits)

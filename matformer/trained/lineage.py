@@ -36,4 +36,4 @@ def formula_hashes(crystals: Crystals) -> NDArray[np.uint32]:
 @cache
 def formulas_seen_by(starter: str) -> NDArray[np.uint32]:
     """The formulas, and not the crystals, because a database relaxes those again over the years."""
-    return safetensors.numpy.load_file(SEEN_FORMULAS)[starter]
+    return safetensors.numpy.load_file(SEEN_FORMULAS)[starter.removesuffix("-unrelaxed")]
