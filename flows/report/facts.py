@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 N_TOP = 200
 N_STEPS = 100  # of min_ewt, from 0 to 1
 MAX_LABELS = 50_000  # for each model; of more, about this many are sampled
-TABLES = ("rankings", "predictions", "rejected")
+TABLES = ("rankings", "predictions", "relaxations", "rejected")
 
 Row = dict[str, Any]
 

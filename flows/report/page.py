@@ -9,7 +9,8 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
-from flows.report import facts, hull_plots, model_plots, text
+from flows.report import facts, hull_plots, model_plots, relaxing, text
+from flows.report.cells import top_cells
 from flows.report.systems import best_systems
 from flows.report.table import top_columns
 from flows.stages.rank.summary import lines_of_kind, outcome, overrates_stability, summary_lines
@@ -28,7 +29,9 @@ def render(workspace: Workspace, run: Run) -> str:
         systems = best_systems(connection, workspace, run, top)
         rejections = facts.rejections(connection)
         trade = facts.trade_off(connection, run)
-    script = _asset("sort.js")
+        drawn = top_cells(connection, workspace, run, top)
+        changes = relaxing.changes_of(connection, run) if run.relaxation else None
+    script = _asset("sort.js") + _asset("cells.js")
     return _template().render(
         run=run,
         top=top,
@@ -37,6 +40,8 @@ def render(workspace: Workspace, run: Run) -> str:
         systems=systems,
         rejections=rejections,
         trade=trade,
+        drawn=drawn,
+        changes=changes,
         cautions=_cautions(run, models),
         overrates_stability=overrates_stability(run),
         summary=summary_lines(run),
@@ -76,5 +81,10 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"grouped": "{:,}".format, "percent": text.percent}
-    environment.globals |= {"text": text, "hull_plots": hull_plots, "model_plots": model_plots}
+    environment.globals |= {
+        "text": text,
+        "hull_plots": hull_plots,
+        "model_plots": model_plots,
+        "relaxing": relaxing,
+    }
     return environment.get_template("page.html")

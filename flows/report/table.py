@@ -54,7 +54,14 @@ def top_columns(
         columns += [fixed("e_above_hull", "number", distances, "eV/atom"), chances("p_stable")]
     for model in models[1:]:
         estimates = [others[model.used.model_id, row["id"]] for row in top]
+        # `predictions` has the interval of the guess, which does not go with a relaxed value.
+        unsure = {"lower": None, "upper": None, "p_within": None}
+        estimates = [unsure if r["relaxed"] else e for r, e in zip(top, estimates, strict=True)]
         columns.append(_model_column(model, top, estimates))
+    if run.relaxation:
+        columns.append(
+            fixed("relaxed", "text", [Cell("yes" if r["relaxed"] else "no") for r in top])
+        )
     if run.settings.hull:
         known = [
             Cell("yes", detail=printable(row["known_as"])) if row["known"] else Cell("no")
@@ -74,7 +81,8 @@ def _model_column(model: ModelFacts, top: Sequence[Row], estimates: Sequence[Row
         value = row[used.column]
         if isinstance(value, str | bool):
             name = printable(value) if isinstance(value, str) else str(value).lower()
-            cell = Cell(name, detail=f"{percent(estimate['p_within'])} sure")
+            chance = estimate["p_within"]
+            cell = Cell(name, detail="" if chance is None else f"{percent(chance)} sure")
         else:
             cell = _estimate(value, estimate["lower"], estimate["upper"], decimals)
         is_outside = not estimate.get("in_domain", True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from matformer.crystal.crystals import Crystal
+from matformer.crystal.crystals import Crystal, structure_of
 from matformer.crystal.lattice import N_PATTERN
 from matformer.crystal.neighbours import TIE_TOLERANCE
 from matformer.crystal.primitive import TRANSLATION_TOLERANCE
@@ -17,11 +17,7 @@ from matformer.graph.graphs import Graphs
 from matformer.numerics.arrays import Floats
 from matformer.numerics.ragged import offsets_of
 
-
-def to_structure(crystal: Crystal) -> Any:
-    from pymatgen.core import Structure
-
-    return Structure(crystal.lattice, crystal.numbers.tolist(), crystal.frac_coords)
+to_structure = structure_of
 
 
 def selling_lengths(lattice: Floats) -> Floats:

@@ -47,9 +47,7 @@ class Symmetries:
 def primitive_with_symmetries(crystal: Crystal) -> tuple[Crystal, Symmetries]:
     """The standard primitive cell, made exactly symmetric; or the cell as it is, if that fails."""
     try:
-        standard = _search(crystal).prim_std_cell
-        numbers = np.array(standard.numbers, np.int16)
-        cell = Crystal(np.array(standard.basis), numbers, np.array(standard.positions))
+        cell = _as_crystal(_search(crystal).prim_std_cell)
         operations = _search(cell, 1e-5).operations
     except ValueError:
         return crystal, Symmetries.none(len(crystal.numbers))
@@ -61,6 +59,18 @@ def primitive_with_symmetries(crystal: Crystal) -> tuple[Crystal, Symmetries]:
     order = np.argsort(np.abs(turns - np.eye(3)).sum(axis=(1, 2)), kind="stable")
     rotations = np.linalg.inv(cell.lattice) @ turns @ cell.lattice
     return cell, Symmetries(rotations[order], np.array(images)[order])
+
+
+def conventional_cell(crystal: Crystal) -> Crystal:
+    """The cell that a crystallographer would draw; or the cell as it is, if that fails."""
+    try:
+        return _as_crystal(_search(crystal).std_cell)
+    except ValueError:
+        return crystal
+
+
+def _as_crystal(cell: moyopy.Cell) -> Crystal:
+    return Crystal(np.array(cell.basis), np.array(cell.numbers, np.int16), np.array(cell.positions))
 
 
 def _search(crystal: Crystal, tolerance: float = TOLERANCE) -> moyopy.MoyoDataset:

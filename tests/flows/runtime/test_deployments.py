@@ -148,13 +148,20 @@ def test_a_deployment_by_the_flows_file_runs_as_the_same_tasks(service, workspac
 
 
 def test_screen_discover_generates_and_ranks_on_its_own_hull(service, workspace):
-    asked = {"systems": "Mg-O", "limit": 60, "min_ewt": 0, "workspace": str(workspace.root)}
+    asked = {
+        "systems": "Mg-O",
+        "limit": 60,
+        "min_ewt": 0,
+        "relax": 8,
+        "workspace": str(workspace.root),
+    }
     state = end_of(service, submit(service, "screen/discover", **asked))
     assert state["type"] == "COMPLETED", state["message"]
     assert query(workspace, "SELECT library, n_candidates FROM runs") == [("generated Mg-O", 60)]
     assert set(column(workspace, "SELECT chemsys FROM candidates")) == {"Mg-O", "Mg", "O"}
-    assert column(workspace, "SELECT name FROM models") == ["mp-formation-energy-unrelaxed"]
-    assert "MgO" in column(workspace, "SELECT formula FROM latest_rankings WHERE e_above_hull = 0")
+    assert column(workspace, "SELECT name FROM models") == ["mp-gga-formation-energy-unrelaxed"]
+    on_hull = "SELECT formula FROM latest_rankings WHERE e_above_hull = 0 AND relaxed"
+    assert "MgO" in column(workspace, on_hull)
 
 
 def test_screen_mp_from_the_server_to_sql_and_again_with_nothing_to_do(service, mp, workspace):

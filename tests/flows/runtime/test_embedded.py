@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from storage.disk.workspace import Workspace
-from tests.libraries import clean_environment, query
+from tests.libraries import clean_environment, column, query
 from tests.processes import MATFORMER, descendants, run, started, wait_for_end_of
 from tests.storage.remote.stand_ins import JarvisStandIn
 
@@ -29,6 +29,9 @@ def test_the_demo_prints_a_ranking_and_a_query_that_works(tmp_path, home):
     assert not re.search(r"Traceback|prefect\.|\| INFO", demo.stderr)
     [report] = tmp_path.glob("workspace/reports/*.html")
     assert f"The report is {report}." in demo.stderr
+    on_hull = "SELECT DISTINCT formula FROM latest_rankings WHERE e_above_hull <= 0"
+    stable = set(column(Workspace(tmp_path / "workspace"), on_hull))
+    assert {"Li2O", "Fe2O3", "LiFeO2"} <= stable and not {"Li3O5", "FeO5"} & stable
     [suggested] = re.findall(r'matformer sql "(.*)"', demo.stderr)
     assert len(query(Workspace(tmp_path / "workspace"), suggested)) == 5
 

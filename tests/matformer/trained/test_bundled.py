@@ -16,7 +16,7 @@ from matformer.trained.catalogue import BUNDLED, DEFAULT_MODEL, UNRELAXED_MODEL,
 from matformer.trained.estimates import describe
 from matformer.trained.metrics import energy_within, measure
 from tests.matformer import samples
-from tools.bundle import PLANS
+from tools.bundle import PLANS, RECIPES
 
 TO_BEAT = {  # the paper's MAE or lower; on the Materials Project, ALIGNN's
     "jarvis-formation-energy": 0.029,
@@ -49,7 +49,8 @@ def held_out(shared, name, file=None):
 
 
 def test_every_model_ships_and_names_the_one_that_it_started_from():
-    assert bundled_names() == sorted(PLANS) == sorted([*TO_BEAT, UNRELAXED_MODEL])
+    assert sorted(PLANS) == sorted([*TO_BEAT, UNRELAXED_MODEL])
+    assert bundled_names() == sorted([*PLANS, *RECIPES])
     cards = {name: read_card(BUNDLED / name) for name in PLANS}
     for name, plan in PLANS.items():
         assert cards[name].training.init == (plan.init and cards[plan.init].model_id)

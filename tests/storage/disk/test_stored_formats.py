@@ -7,6 +7,7 @@ import shutil
 import numpy as np
 import pytest
 
+import matformer
 from storage.disk.records import FORMAT_VERSION
 from tests.libraries import column, query, screen, train, write_library
 from tests.storage.disk.write_stored_formats import MODEL, STORED, salts
@@ -51,6 +52,19 @@ def test_an_old_run_is_read_from_its_parquet(workspace, expected, command):
     workspace.database.unlink()
     ranked = command("sql", "SELECT id FROM latest_rankings").table
     assert [row["id"] for row in ranked] == expected["ranked"] != []
+
+
+def test_an_old_database_answers_for_the_new_tables_and_keeps_its_rows(
+    workspace, expected, command
+):
+    asked = """
+        SELECT id, relaxed, known_formula
+        FROM latest_rankings ANTI JOIN relaxations USING (id) ORDER BY rank
+    """
+    rows = [(id, False, None) for id in expected["ranked"]]
+    assert matformer.sql(asked, workspace=workspace.root).rows() == rows
+    assert command("publish").code == 0
+    assert query(workspace, asked) == rows
 
 
 def test_an_old_model_folder_predicts_the_same_and_stays_in_service(

@@ -13,7 +13,8 @@ from matformer.learning.presets import PRESETS
 from storage.disk.registry import read_name, resolve_model
 from storage.intake.sources import fetch_source
 from storage.jobs.executors import LocalExecutor
-from tests.libraries import ENERGY, GAP, column, query, screen, spoil, train, write_library
+from tests.libraries import ENERGY, GAP, column, query, scaled, screen, spoil, train, write_library
+from tests.storage.remote.stand_ins import read_rows
 
 JARVIS_SPLITS = ["split", "split_ehull", "split_mbj_bandgap", "split_elastic"]
 
@@ -190,3 +191,40 @@ def test_too_few_labels_and_a_name_that_is_taken_are_refused(workspace, tmp_path
     train(workspace, source, name="mine")
     with pytest.raises(MatformerError, match="'mine' predicts formation_energy"):
         train(workspace, source, GAP, name="mine")
+
+
+def test_a_model_of_the_old_mixed_energies_is_trained_again_and_says_why(
+    mp, workspace, monkeypatch, caplog
+):
+    def upkeep():
+        return train(workspace, "mp", "formation_energy", retrain_share=0.05)
+
+    with monkeypatch.context() as released:
+        released.setattr("storage.remote.materials_project.MaterialsProject.energy_scale", "mp")
+        old = upkeep()
+        assert upkeep().status == "reused"
+    new = upkeep()
+    assert new.status == "promoted" and new.in_service != old.in_service
+    assert "a mix of GGA and r2SCAN" in new.message and "must be trained again" in caplog.text
+    card = resolve_model(workspace, new.name).card
+    assert (card.source.energy_scale, card.training.init) == ("mp-gga", None)
+    assert upkeep().status == "reused"
+
+
+@pytest.mark.parametrize("n_unseen", [0, 150])
+def test_the_first_model_of_a_database_starts_from_the_bundled_one(mp, shared, workspace, n_unseen):
+    seen = [
+        row for row in read_rows(shared / "data/mp_2018.parquet", 120, 8) if row["split"] == "train"
+    ]
+    # As after another relaxation, which no fingerprint recognises.
+    mp.rows = [scaled(row, 1.01) for row in seen]
+    made_up = read_rows(shared / "data/wbm_2022.parquet", n_unseen, 8)
+    mp.rows += [row | {"id": f"mp-{9_000_000 + n}"} for n, row in enumerate(made_up)]
+    outcome = train(workspace, "mp", "band_gap", preset="default", retrain_share=0.05)
+    card, parent = (resolve_model(workspace, name).card for name in (outcome.name, "mp-band-gap"))
+    assert card.training.init == parent.model_id
+    if n_unseen:
+        assert 0 < card.metrics["test"].n < 0.2 * n_unseen and "never saw" in outcome.message
+    else:
+        assert not card.metrics and card.calibration == parent.calibration
+        assert "no error can be reported" in outcome.message

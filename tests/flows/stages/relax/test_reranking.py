@@ -1,0 +1,222 @@
+import importlib.metadata
+import json
+import sys
+
+import ase.io
+import numpy as np
+import polars as pl
+import pytest
+from ase.build import bulk
+from ase.calculators.emt import EMT
+from pymatgen.core import Structure
+
+import matformer
+from flows.stages.relax import store
+from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
+from tests.libraries import column, query, scaled, screen, write_library
+from tools.reference import read_set
+
+MODELS = [GGA_UNRELAXED_MODEL, "mp-band-gap"]
+
+
+@pytest.fixture(scope="module")
+def guesses(tmp_path_factory):
+    path = tmp_path_factory.mktemp("guesses") / "guesses.parquet"
+    matformer.generate(["Li-Al-O", "Mg-Zn-Si", "Na-S"], limit=300, max_atoms=10, output=path)
+    return str(path)
+
+
+@pytest.fixture(scope="module")
+def hull(shared):
+    return str(shared / "data/mp_2022_hull.parquet")
+
+
+def relax(workspace, *libraries, n=20, models=MODELS[:1], **options):
+    return screen(workspace, *libraries, models=models, relax=n, **options)
+
+
+def table(workspace, sql):
+    return matformer.sql(sql, workspace=workspace.root)
+
+
+def test_the_best_are_relaxed_spread_over_formulas_and_ranked_first(
+    workspace, guesses, hull, command, tmp_path
+):
+    screen(workspace, guesses, models=MODELS, hull=hull)
+    before = table(workspace, "FROM latest_rankings")
+    run = relax(workspace, guesses, models=MODELS, hull=hull)
+    after, done = table(workspace, "FROM latest_rankings"), table(workspace, "FROM relaxations")
+    checked, unchecked = after.filter("relaxed"), after.filter(~pl.col("relaxed"))
+    assert len(done) == run.relaxation.n_computed == 20 and not before["relaxed"].any()
+    assert 12 <= len(checked) == checked["rank"].max() and checked["p_stable"].is_sorted(
+        descending=True
+    )
+    assert before.join(done, on="id")["formula"].value_counts()["count"].max() <= 3
+    assert before["id"][0] in done["id"]
+    figures = ["id", "value", "p_stable", "band_gap"]
+    assert unchecked[figures].equals(
+        before.join(done, on="id", how="anti", maintain_order="left")[figures]
+    )
+
+    both = checked.join(done, on="id", suffix="_relaxed")
+    assert both["value"].equals(both["formation_energy"]) and both["value"].equals(
+        both["formation_energy_relaxed"]
+    )
+    assert (both["value"] - both["hull_energy"]).to_numpy() == pytest.approx(both["e_above_hull"])
+    opinions = both.select("force_field_energy", "network_energy")
+    assert (
+        both["value"]
+        .is_between(opinions.min_horizontal() - 1e-9, opinions.max_horizontal() + 1e-9)
+        .all()
+    )
+    assert (checked.group_by("formula").agg(pl.col("p_stable").sum())["p_stable"] <= 1).all()
+
+    assert command("export", "--top", 1, "--format", "extxyz", "-o", tmp_path / "dft").code == 0
+    [file], [best] = (tmp_path / "dft").glob("*.extxyz"), both.filter(rank=1).to_dicts()
+    atoms = ase.io.read(file)
+    assert atoms.get_volume() == pytest.approx(
+        abs(np.linalg.det(np.reshape(best["lattice"], (3, 3))))
+    )
+    assert matformer.load("mp-band-gap").predict(atoms)["value"][0] == pytest.approx(
+        best["band_gap"], abs=0.01
+    )
+
+
+def test_an_interrupted_run_keeps_its_relaxations_and_gives_the_same_rows(
+    workspace, guesses, hull, monkeypatch
+):
+    calls, relax_job = [], store.relax_job
+
+    def failing(*arguments):
+        calls.append(arguments)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return relax_job(*arguments)
+
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        patched.setattr(store, "relax_job", failing)
+        relax(workspace, guesses, hull=hull)
+    assert 0 < relax(workspace, guesses, hull=hull).relaxation.n_computed < 20
+    first = query(workspace, "SELECT * EXCLUDE (run_id) FROM latest_rankings")
+    assert relax(workspace, guesses, hull=hull).relaxation.n_computed == 0
+    assert query(workspace, "SELECT * EXCLUDE (run_id) FROM latest_rankings") == first
+
+
+def test_guesses_that_relax_into_one_crystal_or_a_known_one_are_found(workspace, shared, tmp_path):
+    rows = read_set(shared / "data", "mp_2022_extra")
+    small = rows.filter(
+        pl.col("numbers").list.len().is_between(2, 4), pl.col("energy_above_hull") == 0
+    )
+    known, new = small.unique("formula", keep="first", maintain_order=True).head(2).to_dicts()
+    guesses = [scaled(known, 1.04, id="old"), scaled(new, 0.97, id="a"), scaled(new, 1.04, id="b")]
+    library = write_library(tmp_path / "guesses.parquet", guesses, [])
+    hull = write_library(tmp_path / "known.parquet", [known], ["formation_energy_per_atom"])
+    screen(workspace, library, models=MODELS[:1], hull=hull)
+    assert column(workspace, "SELECT known FROM latest_rankings") == [False] * 3
+    relax(workspace, library, hull=hull)
+    found = query(workspace, "SELECT id = 'old', known_as FROM latest_rankings ORDER BY 1")
+    assert found == [(False, None), (True, known["id"])]
+    run = relax(workspace, library, hull=hull, where="not known")
+    assert [(step.name, step.left) for step in run.funnel[-2:]] == [
+        ("relaxed_where", 2),
+        ("relaxed_duplicates", 1),
+    ]
+
+
+def test_a_calculator_from_python_gives_the_cells_and_its_faults_stop_nothing(workspace):
+    crystals = {"copper": bulk("Cu", a=3.9), "salt": bulk("NaCl", "rocksalt", 5.6)}
+    run = matformer.screen(
+        crystals, relax=5, force_field=EMT(), min_ewt=0, workspace=workspace.root
+    )
+    done = run.relaxations.sort("id")
+    assert done.select("force_field", "ending", "force_field_energy").rows() == [
+        ("EMT", "converged", None),
+        ("EMT", "failed", None),
+    ]
+    assert run.rankings.select("id", "relaxed").rows() == [("copper", True), ("salt", False)]
+    [copper] = run.structures(top=1)
+    assert isinstance(copper, Structure) and np.cbrt(4 * copper.volume) == pytest.approx(
+        3.59, abs=0.02
+    )
+    assert "alone judged" in repr(run) and not workspace.relaxed.exists()
+
+
+def test_a_force_field_is_named_by_an_entry_point_and_by_nothing_else(
+    command, tmp_path, monkeypatch
+):
+    about = tmp_path / "mine-1.0.dist-info"
+    about.mkdir()
+    (about / "METADATA").write_text("Name: mine\nVersion: 1.0\n")
+    (about / "entry_points.txt").write_text("[matformer.force_fields]\nemt = mine:make\n")
+    (tmp_path / "mine.py").write_text(
+        "from ase.calculators.emt import EMT\ndef make(device): return EMT()"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    bulk("Cu").write(tmp_path / "POSCAR")
+    asked = ("relax", tmp_path / "POSCAR", "-o", tmp_path / "out.parquet", "--force-field")
+    refused = command(*asked, "mine:make")
+    assert "Unknown force field 'mine:make'" in refused.err and "emt" in refused.err
+    assert "mine" not in sys.modules
+    assert command(*asked, "emt").table[0]["ending"] == "converged"
+
+
+def test_relaxed_files_are_a_library_that_states_its_scale(command, tmp_path, library):
+    for name, atoms in {
+        "salt": bulk("NaCl", "rocksalt", 5.2),
+        "heavy": bulk("Am", "fcc", 4.9),
+    }.items():
+        atoms.write(tmp_path / f"{name}.cif")
+    output = tmp_path / "relaxed.parquet"
+    done = command("relax", tmp_path / "salt.cif", tmp_path / "heavy.cif", "--output", output)
+    assert [row["ending"] for row in done.table] == ["converged", "unknown_element"]
+    salt, heavy = pl.read_parquet(output).to_dicts()
+    assert (
+        salt["formation_energy"] == pytest.approx(-2.1, abs=0.1)
+        and heavy["formation_energy"] is None
+    )
+    assert salt["volume_change"] == pytest.approx((5.68 / 5.2) ** 3 - 1, abs=0.06)
+    assert (
+        json.loads(command("evaluate", "mp-gga-formation-energy", output, "--json").out)["n"] == 1
+    )
+    assert "on the energy scale 'mp-gga'" in command("screen", library, "--hull", output).err
+    assert "holds no relaxed cells" in command("relax", output, "--output", library).err
+
+
+@pytest.mark.parametrize(
+    ("options", "told"),
+    [
+        (["--model", "mp-formation-energy-unrelaxed"], "is on 'mp-2018'"),
+        (["--model", "mp-band-gap"], "--relax needs formation energies"),
+        (["--hull", "mp-2018"], "mp-2018 is on the energy scale 'mp-2018'"),
+        (["--force-field", "os:system"], "Unknown force field"),
+    ],
+)
+def test_what_is_on_another_scale_is_refused_before_any_work(
+    command, workspace, library, options, told
+):
+    [line] = command("screen", library, "--relax", 5, *options).err.splitlines()
+    assert told in line and not workspace.root.exists()
+
+
+def test_without_the_extra_one_line_says_what_to_install(command, library, monkeypatch):
+    monkeypatch.setattr(
+        "matformer.relaxation.catalogue.version",
+        lambda _: importlib.metadata.version("not-installed"),
+    )
+    [line] = command("screen", library, "--relax", 5).err.splitlines()
+    assert "pip install 'sevenn" in line and "extra `relax`" in line
+
+
+def test_dask_workers_give_the_same_relaxations(workspace, guesses, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    asked = {"relax": 4, "min_ewt": 0}
+    with distributed.LocalCluster(n_workers=1, protocol="tcp", **local) as cluster:
+        there = matformer.screen(
+            guesses, dask_scheduler=cluster.scheduler_address, workspace=workspace.root, **asked
+        )
+        assert any("relax_job" in str(entry) for entry in cluster.scheduler.transition_log)
+    here = matformer.screen(guesses, workspace=tmp_path / "other", **asked)
+    assert there.relaxations["formation_energy"].to_numpy() == pytest.approx(
+        here.relaxations["formation_energy"], abs=1e-3
+    )
