@@ -1,6 +1,7 @@
 """How many stable crystals are found: `python -m benchmarks.discovery ranking|generation|loop`.
 
-All is measured on `mp_candidates`, which nothing was trained or tuned on, from `mp_2018` alone.
+All is measured on `mp_candidates`, which nothing was trained or tuned on, with the prototypes and
+the hull of `mp_2018`. For a model on the scale `mp-gga`, that hull is relabelled.
 """
 
 import logging
@@ -9,7 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import polars as pl
@@ -18,20 +19,25 @@ import typer
 
 from flows.stages.export import INDEX_NAME, export_run
 from flows.stages.generating import GenerationOrder, write_library
-from flows.stages.released import Criteria, screen_libraries
+from flows.stages.requests import ScreenRequest
+from flows.stages.screening import run_screening
+from flows.stages.steps import Steps
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.formulas import composition_columns
 from matformer.graph.oracle import to_structure
-from matformer.trained.catalogue import UNRELAXED_MODEL
+from matformer.properties import MP_GGA
+from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
+from storage.disk.registry import resolve_model
 from storage.disk.runs import Run
 from storage.disk.workspace import Workspace
 from storage.intake.sources import fetch_source
+from tools.relabelling import RELABELLED, relabelled_mp
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
 Data = Annotated[Path, typer.Option(help="The reference sets.")]
 Seed = Annotated[int | None, typer.Option(help="Draw the systems; by default the richest 40.")]
-DATA = Path("../shared/data")
+DATA, WORK = Path("../shared/data"), Path("workspace/bundle")
 N_SYSTEMS, MAX_ATOMS = 40, 20
 
 
@@ -51,16 +57,23 @@ def _table(workspace: Workspace, run: Run, name: str) -> pl.DataFrame:
     return pl.read_parquet(run.files(workspace)[name])
 
 
+def _screen(workspace: Workspace, data: Path, library: Path, model: str, **options: Any) -> Run:
+    hull = data / "mp_2018.parquet"
+    if resolve_model(workspace, model).card.source.energy_scale == MP_GGA:
+        relabelled_mp(data, WORK)
+        hull = WORK / RELABELLED
+    asked = {"library": str(library), "models": model, "hull": str(hull)} | options
+    return run_screening(ScreenRequest(workspace=workspace.root, **asked), Steps()).run
+
+
 @app.command()
 def ranking(data: Data = DATA, model: str = "mp-formation-energy") -> None:
     """Screen the relaxed candidates against the hull of 2018."""
-    library, hull = data / "mp_candidates.parquet", [str(data / "mp_2018.parquet")]
+    library = data / "mp_candidates.parquet"
     truth = pl.read_parquet(library).select("id", stable=pl.col("hull_distance_2018") <= 0)
     with _workspace() as workspace:
         for min_ewt in (0.5, 0):
-            run = screen_libraries(
-                workspace, [str(library)], [model], Criteria(min_ewt=min_ewt, hull=hull)
-            )
+            run = _screen(workspace, data, library, model, min_ewt=min_ewt)
             ranked = _table(workspace, run, "rankings").join(truth, on="id").sort("rank")
             share, promised = ranked.head(1000).select("stable", "p_stable").mean().row(0)
             print(
@@ -127,15 +140,27 @@ def generation(data: Data = DATA, limit: int = 200_000, seed: Seed = None) -> No
 
 @app.command()
 def loop(
-    data: Data = DATA, limit: int = 20_000, seed: Seed = None, order_by: str | None = None
+    data: Data = DATA,
+    limit: int = 20_000,
+    seed: Seed = None,
+    order_by: str | None = None,
+    model: str = GGA_UNRELAXED_MODEL,
+    relax: int | None = None,
 ) -> None:
     """How many of them come out near the top, when generated and scored unrelaxed."""
     targets = _targets(data, seed)
-    hull = [str(data / "mp_2018.parquet")]
-    criteria = Criteria(min_ewt=0, where="not known", hull=hull, order_by=order_by)
     with _workspace() as workspace:
         path = _generate(workspace, data, targets, limit)
-        run = screen_libraries(workspace, [str(path)], [UNRELAXED_MODEL], criteria)
+        run = _screen(
+            workspace,
+            data,
+            path,
+            model,
+            min_ewt=0,
+            where="not known",
+            order_by=order_by,
+            relax=relax,
+        )
         ranks = _table(workspace, run, "rankings").select("id", "rank", "p_stable")
         ranked = _read(path).join(ranks, on="id").sort("rank")
         folder = workspace.root / "dft"

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -13,7 +13,9 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.libraries import as_table
-from flows.stages.released import Criteria, screen_libraries
+from flows.stages.requests import ScreenRequest
+from flows.stages.screening import run_screening
+from flows.stages.steps import Steps
 from matformer.crystal.crystals import Crystals
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import Graphs
@@ -26,10 +28,9 @@ from matformer.network.atom_features import atom_features
 from matformer.network.batch import make_batch
 from matformer.network.matformer import Matformer
 from matformer.network.scaling import LabelScaling
-from matformer.numerics.hardware import Precision, n_cores, use_threads
+from matformer.numerics.hardware import Device, Precision, n_cores, use_threads
 from matformer.properties import Property
 from matformer.trained.inference import run_network
-from storage.disk.workspace import Workspace
 from storage.jobs.executors import in_threads
 
 
@@ -173,8 +174,13 @@ def screening_rate(crystals: Crystals, model: str, precision: Precision, device:
         pq.write_table(as_table(crystals), library, compression="zstd")
 
         def screen() -> None:
-            workspace = Workspace(tempfile.mkdtemp(dir=folder))
-            criteria = Criteria(precision=precision)
-            screen_libraries(workspace, [str(library)], [model], criteria, device=device)
+            request = ScreenRequest(
+                library=str(library),
+                models=model,
+                precision=precision,
+                device=cast(Device, device),
+                workspace=tempfile.mkdtemp(dir=folder),
+            )
+            run_screening(request, Steps())
 
         return len(crystals) / seconds(screen)

@@ -21,12 +21,13 @@ from tools.reference import ENERGY, crystals_of, read_set
 
 log = logging.getLogger(__name__)
 
+RELABELLED = "mp_2018_relabelled.parquet"
 N_FITTED, N_CHECKED = 6000, 1500
 
 
 def relabelled_mp(data: Path, work: Path) -> pl.DataFrame:
     """`mp_2018` with new energies, and `is_converted`. It is kept in `work`."""
-    path = work / "mp_2018_relabelled.parquet"
+    path = work / RELABELLED
     if not path.exists():
         with write_whole(path) as partial:
             _relabel(data).write_parquet(partial)

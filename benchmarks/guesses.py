@@ -1,0 +1,158 @@
+"""How well guesses are judged: `python -m benchmarks.guesses nrel|promises|top`.
+
+Where a force field gives the verdict, it is not the one that labelled the model's training set.
+"""
+
+import tempfile
+from itertools import islice
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import polars as pl
+import typer
+
+import matformer
+from flows.stages.export import INDEX_NAME, export_run
+from flows.stages.relax.files import relax_files
+from flows.stages.relax.store import Relaxer
+from matformer.crystal.crystals import Crystals, crystal_from_structure
+from matformer.energies.corrections import mp2020_corrections
+from matformer.generation.systems import system_name
+from matformer.numerics.arrays import Floats
+from matformer.numerics.hardware import use_threads
+from matformer.relaxation.batches import relax_crystals
+from matformer.relaxation.catalogue import CHGNET, open_force_field
+from matformer.relaxation.opinions import opinions_of
+from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
+from storage.disk.runs import find_run
+from storage.disk.workspace import Workspace
+from storage.jobs.executors import LocalExecutor
+from tools.calibrating import scores_of
+from tools.labelling import draw_systems, side_of
+from tools.reference import crystals_of, element_energies, hull_of_2022, read_set
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+
+Data = Annotated[Path, typer.Option(help="The reference sets.")]
+Library = Annotated[Path | None, typer.Option(help="Where to keep the generated library.")]
+DATA = Path("../shared/data")
+JUDGE = "sevennet-l3i5"
+
+
+def within_formula(rows: pl.DataFrame, energies: Floats) -> Floats:
+    """The sizes of the errors against NREL's energies, less each formula's mean error."""
+    errors = rows.select("formula", error=energies - rows["energy_per_atom"]).drop_nans()
+    return (
+        errors.select(pl.col("error") - pl.col("error").mean().over("formula"))["error"]
+        .abs()
+        .to_numpy()
+    )
+
+
+def judged(data: Path, crystals: Crystals, judge: str) -> Floats:
+    """eV/atom above the hull of 2022, by one force field alone after its own relaxation."""
+    use_threads(1)
+    results = relax_crystals(crystals, open_force_field(judge, "cpu"))
+    cells, energies = (
+        Crystals.stack(r.crystal for r in results),
+        np.array([r.energy for r in results]),
+    )
+    if judge == CHGNET or not (opinions := opinions_of(judge)):
+        energies -= element_energies(data, cells)
+    else:
+        energies = opinions.formation_energies(cells, energies + mp2020_corrections(cells))
+    return energies - hull_of_2022(data).decompose(cells)["hull_energy"].to_numpy()
+
+
+@app.command()
+def nrel(
+    data: Data = DATA, model: str = GGA_UNRELAXED_MODEL, split: str = "test", size: int = 600
+) -> None:
+    """Real guesses against their DFT energies: from the guess, and on a sample after relaxing."""
+    rows, loaded = read_set(data, "nrel_guesses", split), matformer.load(model)
+    guessed = scores_of(loaded, crystals_of(rows, "initial_"))["estimate"]
+    print(f"All {len(rows):,} guesses: MAE {within_formula(rows, guessed.to_numpy()).mean():.4f}")
+    if not size:
+        return
+    sample = rows.with_columns(guessed).sample(size, seed=0)
+    with tempfile.TemporaryDirectory() as folder:
+        given, output = Path(folder) / "guesses.parquet", Path(folder) / "relaxed.parquet"
+        cells = pl.DataFrame(crystals_of(sample, "initial_").to_arrow())
+        cells.with_columns(sample["id"]).write_parquet(given)
+        relaxer = Relaxer("sevennet-0")
+        done = relax_files(Workspace(folder), [str(given)], output, relaxer, LocalExecutor())
+    both = sample.join(done.select("id", "formation_energy"), on="id", how="left")
+    for name, energies in (("before", "estimate"), ("after", "formation_energy")):
+        misses = within_formula(both, both[energies].fill_null(both["estimate"]).to_numpy())
+        print(f"{name.title()} relaxing: MAE {misses.mean():.4f}, median {np.median(misses):.4f}")
+
+
+def _generated(data: Path, systems: list[str], limit: int, path: Path) -> Path:
+    if not path.exists():
+        with tempfile.TemporaryDirectory() as folder:
+            known = data / "mp_2018.parquet"
+            matformer.generate(
+                systems, prototypes=known, limit=limit, output=path, workspace=folder
+            )
+    return path
+
+
+def unseen_systems(n_systems: int) -> list[str]:
+    names = map(system_name, draw_systems(np.random.default_rng(2026)))
+    return list(islice((name for name in names if side_of(name) == "test"), n_systems))
+
+
+@app.command()
+def promises(
+    data: Data = DATA, model: str = GGA_UNRELAXED_MODEL, size: int = 400, library: Library = None
+) -> None:
+    """The sum of p_stable in systems that no label came from, against a force field's count.
+
+    The likelier a candidate, the likelier it is to be sampled, and each counts for as many as that
+    makes it stand for.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        path = _generated(data, unseen_systems(60), 18_000, library or Path(folder) / "a.parquet")
+        hull = data / "mp_2022_hull.parquet"
+        run = matformer.screen(path, models=model, hull=hull, min_ewt=0, workspace=folder)
+        rows = run.rankings.select("id", "p_stable").join(run.candidates, on="id").sort("id")
+    weights = rows["p_stable"].to_numpy() ** 0.5 + 0.03
+    chances = np.minimum(1, size * weights / weights.sum())
+    drawn = np.random.default_rng(0).random(len(rows)) < chances
+    counts = (judged(data, crystals_of(rows.filter(drawn)), JUDGE) <= 0) / chances[drawn]
+    print(
+        f"Of {len(rows):,} candidates, p_stable sums to {rows['p_stable'].sum():.0f}. From "
+        f"{drawn.sum()} sampled, {JUDGE} counts {counts.sum():.0f} ± {np.linalg.norm(counts):.0f}."
+    )
+
+
+@app.command()
+def top(
+    data: Data = DATA, limit: int = 200_000, library: Library = None, workspace: Path | None = None
+) -> None:
+    """The README's loop on Li-*-O, and its 50 exported crystals before two other force fields."""
+    import ase.io
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = _generated(data, ["Li-*-O"], limit, library or Path(folder) / "a.parquet")
+        asked = {"hull": data / "mp_2022_hull.parquet", "where": "not known_formula", "relax": 200}
+        root, output = Workspace(workspace or Path(folder) / "workspace"), Path(folder) / "dft"
+        run = matformer.screen(path, workspace=root.root, **asked)  # type: ignore[arg-type]
+        print(run, f"All ranked: p_stable sums to {run.rankings['p_stable'].sum():.0f}.", sep="\n")
+        export_run(root, find_run(root), output, 50, "extxyz", per_formula=1, per_system=3)
+        index = pl.read_csv(output / INDEX_NAME)
+        files = (ase.io.read(output / name) for name in index["file"])
+        cells = Crystals.stack(map(crystal_from_structure, files))
+    print(f"Exported {' '.join(index['formula'])}; p_stable sums to {index['p_stable'].sum():.0f}.")
+    for judge in (JUDGE, CHGNET):
+        above = judged(data, cells, judge)
+        print(
+            f"{judge}: {(above <= 0).sum()} on or below the hull, {(above <= 0.025).sum()} within "
+            f"0.025, {(~(above <= 0.1)).sum()} over 0.1.",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    app()
