@@ -18,6 +18,7 @@ def calibrate(
 ) -> None:
     """Fit a model's intervals and probabilities to your own results, as a new model."""
     from flows.stages.train.calibrating import recalibrate_model
+    from flows.stages.train.label_scales import require_same_scale
     from flows.stages.train.labels import Labels
     from storage.disk.registry import resolve_model
     from storage.disk.workspace import Workspace
@@ -29,6 +30,7 @@ def calibrate(
     quantity = chosen.card.property
     name = name or f"{chosen.card.name.removesuffix('-calibrated')}-calibrated"
     check_source(source)
+    require_same_scale(chosen.card, source)  # before a database is downloaded
     with folder.in_use():
         snapshot = fetch_source(folder, source)
         require_crystals(folder, snapshot)

@@ -13,6 +13,7 @@ from flows.stages.rank.scales import check_declared_scales, check_scales
 from flows.stages.rank.stability import reference_phases
 from flows.stages.requests import SELF
 from flows.stages.train.evaluation import Split, score_split
+from flows.stages.train.label_scales import require_same_scale
 from flows.stages.train.labels import Labels
 from matformer.crystal.crystals import Crystals
 from matformer.errors import MatformerError
@@ -49,6 +50,7 @@ def evaluate_on(
         raise MatformerError("A model cannot be judged against its own hull. Name DFT energies.")
     for each in (source, *hulls):
         check_source(each)
+    require_same_scale(card, source)
     if hulls:
         require_formation_energy(model.title, hull_column)
         check_declared_scales(card, [*hulls, source])

@@ -1,56 +1,65 @@
-"""Refusing a hull whose energies are on another scale than the model's.
-
-Two DFT methods differ by a few tenths of an eV/atom on much of chemistry, and there the model is
-sure and wrong. On crystals that are merely unusual it is less sure, and its misses are smaller.
-"""
+"""Refusing a hull whose energies are on another scale than the model's."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from flows.stages.rank.references import HullSources, Reference, UnfitHull
+from flows.stages.rank.references import FORMATION_ENERGY, HullSources, Reference, UnfitHull
 from flows.stages.score.scoring import gather_scores, score_library, scores_folder
+from matformer.energies.agreement import (
+    ALLOWED_SHARES,
+    GROSS_MISS,
+    MIN_SYSTEMS,
+    N_SAMPLED,
+    SIGNIFICANCE,
+    disagreement,
+)
+from matformer.energies.other_corrections import warn_of_other_corrections
 from matformer.numerics.hardware import Precision
-from matformer.properties import find_column
+from matformer.properties import find_column, property_of
 from matformer.trained.card import ModelCard
 from matformer.trained.estimates import describe
-from storage.disk.engine import connect, copy_to
+from storage.disk.engine import connect, copy_to, scan
 from storage.disk.plans import by_shard, integers, positions
 from storage.disk.registry import StoredModel
 from storage.disk.shards import KEY, read_columns, write_shard
 from storage.disk.snapshots import SHARD_SCHEMA, Shard
 from storage.disk.workspace import Workspace
-from storage.intake.sources import declared_scale
+from storage.intake.stated_scales import scale_conflict, scale_of
 from storage.jobs.executors import Executor
 from storage.remote import REMOTE_NAMES
 
+__all__ = [
+    "ALLOWED_SHARES",
+    "GROSS_MISS",
+    "MIN_SYSTEMS",
+    "N_SAMPLED",
+    "SIGNIFICANCE",
+    "check_declared_scales",
+    "check_one_scale",
+    "check_scales",
+    "check_unscored",
+    "judge_sample",
+]
+
 log = logging.getLogger(__name__)
 
-N_SAMPLED = 500
-# For each miss, in eV/atom outside the 90% interval, the share of crystals that may exceed it.
-ALLOWED_SHARES = {0.1: 0.2, 0.05: 0.5}
-# Errors within a chemical system go together, so evidence is counted in systems.
-MIN_SYSTEMS = 20
-SIGNIFICANCE = 1e-3
-GROSS_MISS = 1.0  # eV/atom; a median past this shows another quantity or unit, however few rows
 LARGEST_FORMATION_ENERGY = 4.5  # eV/atom, in size: that of the most stable fluorides
+FORMULA_SPREAD = 0.03  # eV/atom: how far two sources' lowest energies of a formula usually differ
 
 
 def check_declared_scales(card: ModelCard, names: Iterable[str]) -> None:
     """Of the sources among `names` that state theirs, before anything is downloaded."""
-    declared = {f"the model {card.name}": card.source.energy_scale}
-    declared |= {name: declared_scale(name) for name in names}
-    known = [(name, scale) for name, scale in declared.items() if scale]
-    for name, scale in known[1:]:
-        if scale != known[0][1]:
-            raise UnfitHull(
-                f"{name} is on the energy scale '{scale}' and {known[0][0]} on '{known[0][1]}', "
-                "which differ by more than a model's error. Use a model and a hull on one scale."
-            )
+    given = {f"the model {card.name}": card.source.energy_scale}
+    check_one_scale(given, names, "Use a model and a hull on one scale.")
+
+
+def check_one_scale(given: Mapping[str, str | None], names: Iterable[str], advice: str) -> None:
+    if conflict := scale_conflict(given, names):
+        raise UnfitHull(f"{conflict} {advice}")
 
 
 def check_scales(
@@ -62,49 +71,74 @@ def check_scales(
     device: str = "auto",
 ) -> None:
     check_declared_scales(model.card, [reference.name for reference in hull.references])
-    for reference in hull.references:
-        if not reference.source.origin.has_structures:
-            _check_table(workspace, reference)
-        elif not _is_training_source(reference, model.card):
+    scale = model.card.source.energy_scale
+    for reference in check_unscored(workspace, hull, scale):
+        if not _is_training_source(reference, model.card):
             sample = _score_sample(workspace, reference, model, executor, precision, device)
             judge_sample(sample, f"'{reference.column}' of {reference.name}", model.card.name)
+            if not scale_of(reference.source.origin):
+                warn_of_other_corrections(reference.name, sample.filter("in_domain"), scale)
+
+
+def check_unscored(workspace: Workspace, hull: HullSources, scale: str | None) -> list[Reference]:
+    """Check what needs no model, and give the sources that do.
+
+    One that states the scale is believed: results that were chosen for their low predictions often
+    miss them, and are on the model's scale all the same.
+    """
+    stated = [each for each in hull.references if scale and _states_scale(each)]
+    for table in (each for each in hull.references if not each.source.origin.has_structures):
+        _check_table(workspace, table)
+        if stated and table not in stated:
+            warn_of_other_corrections(table.name, _shared_formulas(workspace, table, stated), scale)
+    return [each for each in hull.with_structures if each not in stated]
 
 
 def judge_sample(sample: pl.DataFrame, energies: str, model: str) -> None:
     """`sample` has each crystal's `chemsys`, DFT `energy`, `lower`, `upper` and `in_domain`."""
-    from scipy.special import bdtrc
-
-    energy = pl.col("energy")
-    outside = pl.max_horizontal(pl.col("lower") - energy, energy - pl.col("upper"))
     sample = sample.filter("in_domain")
-    misses = sample.select(outside).to_series().to_numpy()
-    if not len(misses):
+    if sample.is_empty():
         log.warning(
             "The scale of %s is unchecked: it is outside the domain of %s.", energies, model
         )
+    if not (doubt := disagreement(sample)):
         return
-    if (typical := np.median(misses)) > GROSS_MISS:
+    if doubt.is_certain:
+        advice = (
+            "Give formation energies in eV/atom."
+            if doubt.is_gross
+            else "Use a model on that scale, or fine-tune one on this source with "
+            "`matformer train --init`."
+        )
         raise UnfitHull(
-            f"{energies} is not on the energy scale of {model}: half of a sample lies over "
-            f"{typical:.3g} eV/atom from its predictions. Give formation energies in eV/atom."
+            f"{energies} is not on the energy scale of {model}: {doubt.evidence}. {advice}"
         )
-    n_systems, doubts = sample["chemsys"].n_unique(), []
-    for miss, allowed in ALLOWED_SHARES.items():
-        share = np.mean(misses > miss)
-        if share <= allowed:
-            continue
-        doubts.append(
-            f"{share:.0%} of {len(misses):,} crystals sampled lie over {miss} eV/atom "
-            "outside its 90% interval"
-        )
-        by_chance = bdtrc(round(share * n_systems) - 1, n_systems, allowed)
-        if n_systems >= MIN_SYSTEMS and by_chance < SIGNIFICANCE:
-            raise UnfitHull(
-                f"{energies} is not on the energy scale of {model}: {doubts[-1]}. Use a model on "
-                "that scale, or fine-tune one on this source with `matformer train --init`."
-            )
-    if doubts:
-        log.warning("Check that %s is on the energy scale of %s: %s.", energies, model, doubts[0])
+    log.warning("Check that %s is on the energy scale of %s: %s.", energies, model, doubt.evidence)
+
+
+def _states_scale(reference: Reference) -> bool:
+    is_formation = property_of(reference.column).name == FORMATION_ENERGY
+    return is_formation and bool(scale_of(reference.source.origin))
+
+
+def _shared_formulas(
+    workspace: Workspace, table: Reference, stated: list[Reference]
+) -> pl.DataFrame:
+    """A sample for `other_corrections`: a table's energies beside those of a stated scale."""
+    others = " UNION ALL ".join(f"({each.rows(workspace)})" for each in stated)
+    query = f"""
+        SELECT numbers, chemsys, energy, value,
+               value - {FORMULA_SPREAD} AS lower, value + {FORMULA_SPREAD} AS upper
+        FROM (SELECT formula, min(energy) AS energy FROM ({table.rows(workspace)}) GROUP BY ALL)
+        JOIN (SELECT formula, min(energy) AS value FROM ({others}) GROUP BY ALL) USING (formula)
+        JOIN (
+            SELECT DISTINCT ON (formula) formula, chemsys, numbers
+            FROM {scan(table.source.paths(workspace))}
+        ) USING (formula)
+        ORDER BY hash(formula) LIMIT {N_SAMPLED}
+    """
+    with connect(workspace) as connection:
+        return pl.DataFrame(connection.sql(query).to_arrow_table())
 
 
 def _check_table(workspace: Workspace, reference: Reference) -> None:
@@ -173,5 +207,5 @@ def _score_sample(
         gather_scores(workspace, sample, stored, output)
         scores = pl.read_parquet(output, glob=False, hive_partitioning=False)
     energies = pl.concat(pl.Series("energy", rows["energy"]) for _, rows in parts)
-    systems = pl.Series("chemsys", table["chemsys"])
-    return describe(model.card, scores).with_columns(scores["in_domain"], energies, systems)
+    own = (pl.Series(name, table[name]) for name in ("chemsys", "numbers"))
+    return describe(model.card, scores).with_columns(scores["in_domain"], energies, *own)

@@ -5,7 +5,8 @@ import shutil
 
 import polars as pl
 
-from flows.stages.train.evaluation import score_labelled
+from flows.stages.train.evaluation import cells_for, score_labelled
+from flows.stages.train.label_scales import require_same_scale, warn_of_corrections
 from flows.stages.train.labels import Labels
 from matformer.errors import MatformerError
 from matformer.trained.card import CARD_FILE, card_text
@@ -41,7 +42,9 @@ def recalibrate_model(
             f"{old.name} predicts {old.property.name}, and '{labels.column}' is "
             f"{labels.property.name}. Check --target."
         )
+    require_same_scale(old, source)
     scored = _new_to(model, labels, executor, device)
+    warn_of_corrections(old, labels, scored)
     values = scored["label"].to_numpy()
     before = measure(old, scored, values)
     if abs(before.median_error) > MAX_SHIFT * old.threshold:
@@ -54,7 +57,8 @@ def recalibrate_model(
         folder = shutil.copytree(model.folder, scratch / "model", copy_function=shutil.copyfile)
         (folder / CARD_FILE).write_text(card_text(card), encoding="utf-8")
         kept = keep_model(workspace, StoredModel(folder, card))
-        message = f"Calibrated {name} ({card.model_id}) on {len(values):,} crystals."
+        message = f"Calibrated {name} ({card.model_id}) on {len(values):,} crystals"
+        message += f", {cells}." if (cells := cells_for(model, labels)) else "."
         outcome = TrainingOutcome(
             name=name, status="promoted", message=message, in_service=card.model_id
         )
@@ -77,7 +81,8 @@ def recalibrate_model(
 
 
 def _new_to(model: StoredModel, labels: Labels, executor: Executor, device: str) -> pl.DataFrame:
-    scored = score_labelled(model, labels, executor, "all", "exact", device)
+    cells = cells_for(model, labels)
+    scored = score_labelled(model, labels, executor, "all", "exact", device, cells)
     n_labelled = 0 if scored is None else len(scored)
     if scored is not None:
         # In an order that does not depend on the shards, so that the folds do not either.

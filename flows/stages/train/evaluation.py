@@ -1,6 +1,7 @@
 """Judging models on labelled crystals: alone, or a new one against the one in service."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -8,7 +9,9 @@ import numpy as np
 import polars as pl
 
 from flows.stages.score.loaded import load_model
+from flows.stages.train.given_guesses import given_shards, has_guesses
 from flows.stages.train.guess_shards import guess_shards
+from flows.stages.train.label_scales import warn_of_corrections
 from flows.stages.train.labels import ExampleShard, Labels
 from matformer.errors import MatformerError
 from matformer.generation.guesses import Guess
@@ -24,6 +27,7 @@ from storage.jobs.progress import ProgressBar
 log = logging.getLogger(__name__)
 
 Split = Literal["train", "val", "test", "all"]
+Cells = Guess | Literal["as guessed"] | None  # made-up guesses, the source's own, or as they are
 
 
 class Verdict(NamedTuple):
@@ -67,7 +71,8 @@ def score_split(
     if split is None:
         has_split = labels.split_column or count.data_hash == model.card.source.data_hash
         split = "test" if has_split else "all"
-    scored = score_labelled(model, labels, executor, split, precision, device, guess)
+    cells = guess or cells_for(model, labels)
+    scored = score_labelled(model, labels, executor, split, precision, device, cells)
     if scored is None:
         rows = "rows" if split == "all" else f"{split} rows"
         rows += f" that can be {guess} and" * bool(guess)
@@ -77,7 +82,7 @@ def score_split(
     by = f"column '{labels.split_column}'" if labels.split_column else "the hash of each crystal"
     rows = "all rows" if split == "all" else f"the {split} split, by {by}"
     log.info(
-        "Evaluated on %s: %s crystals%s.", rows, f"{len(scored):,}", f", {guess}" * bool(guess)
+        "Evaluated on %s: %s crystals%s.", rows, f"{len(scored):,}", f", {cells}" * bool(cells)
     )
     classes = model.card.property.classes
     if classes and (n_other := (scored["label"] == len(classes)).sum()):
@@ -86,7 +91,13 @@ def score_split(
         log.info("%s crystals have no label and are left out.", f"{n_missing:,}")
     if split != "train" and (n_seen := scored["seen_in_training"].sum()):
         log.warning("The model was trained on %s of them, or on a copy.", f"{n_seen:,}")
+    warn_of_corrections(model.card, labels, scored)
     return scored
+
+
+def cells_for(model: StoredModel, labels: Labels) -> Cells:
+    """A model for unrelaxed cells is judged on what it will be given: guesses, if there are any."""
+    return "as guessed" if model.card.graph.estimated_volume and has_guesses(labels) else None
 
 
 def compare_models(
@@ -94,7 +105,7 @@ def compare_models(
 ) -> Verdict:
     """Whether `new` is no worse than `old`, on the test crystals that neither was trained on."""
     threshold = old.card.threshold
-    guess: Guess | None = "displaced" if new.card.graph.estimated_volume else None
+    guess = cells_for(new, labels) or ("displaced" if new.card.graph.estimated_volume else None)
     errors = []
     for model in (new, old):
         scored = score_labelled(model, labels, executor, "test", "exact", device, guess)
@@ -126,7 +137,7 @@ def score_labelled(
     split: Split,
     precision: Precision,
     device: str,
-    guess: Guess | None = None,
+    guess: Cells = None,
 ) -> pl.DataFrame | None:
     """A split's scores with their keys, labels and atoms, or None if it has none."""
     settings, wanted = model.card.graph, None if split == "all" else split
@@ -134,8 +145,21 @@ def score_labelled(
         shards = labels.examples(settings, executor, wanted)
         return _score_all(model, shards, split, precision, device)
     with labels.workspace.scratch() as scratch:
-        shards = guess_shards(labels, settings, scratch, only=guess, of_split=wanted)
+        if guess == "as guessed":
+            shards = given_shards(labels, settings, scratch)
+        else:
+            shards = guess_shards(labels, settings, scratch, only=guess, of_split=wanted)
         return _score_all(model, shards, split, precision, device)
+
+
+def score_some(
+    model: StoredModel, labels: Labels, executor: Executor, n_wanted: int, device: str
+) -> pl.DataFrame | None:
+    """As `score_labelled`, of crystals that are spread evenly over the source."""
+    shards = labels.examples(model.card.graph, executor)
+    step = max(1, sum(len(shard.rows) for shard in shards) // n_wanted)
+    some = [replace(s, rows=s.rows[::step], labels=s.labels[::step], split=None) for s in shards]
+    return _score_all(model, some, "all", "exact", device)
 
 
 def _score_all(

@@ -10,17 +10,19 @@ import numpy as np
 import xxhash
 
 from flows.stages.requests import TrainRequest
-from flows.stages.train.guess_shards import guess_shards
+from flows.stages.train.given_guesses import unrelaxed_shards
 from flows.stages.train.guessing import guessing_caution, require_variety
+from flows.stages.train.label_scales import stated_scale
 from flows.stages.train.labels import ExampleShard, Labels
 from flows.stages.train.promotion import promotion
+from flows.stages.train.provenance import training_source
 from matformer.errors import MatformerError
 from matformer.graph.graphs import GraphSettings
 from matformer.learning.examples import MIN_TRAINING_LABELS, TooFewLabels
 from matformer.learning.presets import PRESETS
 from matformer.learning.request import TrainingRequest
 from matformer.numerics.hardware import choose_device
-from matformer.trained.card import TrainingSource, read_card
+from matformer.trained.card import read_card
 from matformer.trained.catalogue import find_model
 from matformer.trained.lineage import starter_for
 from storage.disk.registry import (
@@ -51,6 +53,7 @@ class Training:
         self.workspace, self.source, self.order = workspace, source, order
         self.labels = Labels(workspace, source, order.target, order.split_column, order.task)
         self.count = self.labels.count()
+        self._scale = stated_scale(self.labels, order.energy_scale)
         usual = default_name(source.origin.name, self.labels.property.name)
         self.name = order.name or usual + "-unrelaxed" * order.unrelaxed
         self.folder = workspace.training / file_name(self.name)
@@ -109,7 +112,7 @@ class Training:
                 log.warning("%s must be trained again: %s.", self.name, reason)
             shards = self.prepare(executor)
             self._report(shards, device.type)
-            model = keep_model(self.workspace, self._train(shards))
+            model = keep_model(self.workspace, self._train(shards, executor))
             if not model.card.calibration.is_reliable:
                 log.warning("%s", model.card.calibration.caution(self.name))
             outcome = promotion(
@@ -142,10 +145,6 @@ class Training:
                 "Give this one another --name."
             )
         return model
-
-    @property
-    def _scale(self) -> str | None:
-        return self.order.energy_scale or self.source.origin.energy_scale
 
     def _outdated(self, incumbent: StoredModel | None) -> str | None:
         """Why a model of energies cannot go on, if its source is now on another scale."""
@@ -211,17 +210,11 @@ class Training:
             "".join(f" Skipped {n:,} {why}." for why, n in skipped.items() if n),
         )
 
-    def _train(self, shards: list[ExampleShard]) -> StoredModel:
+    def _train(self, shards: list[ExampleShard], executor: Executor) -> StoredModel:
         from matformer.learning.training import Progress, train_model
 
-        origin, order, start = self.source.origin, self.order, self._start()
-        source = TrainingSource(
-            name=Path(origin.name).name,
-            version=origin.version,
-            energy_scale=self._scale,
-            data_hash=self.count.data_hash,
-            credit=origin.credit or None,
-        )
+        order, start = self.order, self._start()
+        source = training_source(self.labels, self._scale, start, executor, order.device)
         request = TrainingRequest(
             name=self.name,
             property=self.labels.property,
@@ -250,7 +243,7 @@ class Training:
 
             if not (job / "model").exists():
                 if self._graph().estimated_volume:
-                    shards = guess_shards(self.labels, self._graph(), scratch, seed=order.seed)
+                    shards = unrelaxed_shards(self.labels, self._graph(), scratch, order.seed)
                 train_model(shards, request, job / "model", job / "checkpoint", show)
         return StoredModel(job / "model", read_card(job / "model"))
 

@@ -170,6 +170,16 @@ class Labels:
             np.concatenate(splits) if splits else None,
         )
 
+    def in_source(self) -> list[ExampleShard]:
+        """Where the labelled rows lie in the source's own shards, even those of one crystal."""
+        paths = self.source.paths(self.workspace)
+        located = f"""
+            SELECT file_index::BIGINT AS shard, file_row_number AS position,
+                   {self._label} AS label, {self._split} AS split
+            FROM {scan(paths)} WHERE isfinite({self._label}) ORDER BY ALL
+        """
+        return self._examples(paths, located)
+
     def _locate(self, shards: list[Path], wanted: str) -> list[ExampleShard]:
         if not shards:
             return []
@@ -178,6 +188,9 @@ class Labels:
             FROM ({self._rows(wanted)}) JOIN ({key_places(shards)}) USING ({KEY})
             ORDER BY ALL
         """
+        return self._examples(shards, located)
+
+    def _examples(self, shards: list[Path], located: str) -> list[ExampleShard]:
         with self.workspace.scratch() as scratch:
             with connect(self.workspace) as connection:
                 copy_to(connection, located, scratch / "examples.parquet")
