@@ -10,6 +10,7 @@ import typer
 
 from flows.cli import (
     calibrate,
+    collect,
     deployments,
     evaluate,
     export,
@@ -43,6 +44,7 @@ for command in (
     sql.sql,
     report.report,
     export.export,
+    collect.collect,
     fetch.fetch,
     train.train,
     evaluate.evaluate,

@@ -1,3 +1,4 @@
+import shlex
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -14,8 +15,12 @@ def export(
     run: Annotated[str | None, typer.Argument(metavar="RUN", help="By default the newest.")] = None,
     top: Annotated[int, typer.Option(min=1, metavar="N", help="How many of the best.")] = 100,
     kind: Annotated[
-        Literal["cif", "poscar", "extxyz"],
-        typer.Option("--format", case_sensitive=False, help="poscar makes a folder for each."),
+        Literal["cif", "poscar", "extxyz", "vasp"],
+        typer.Option(
+            "--format",
+            case_sensitive=False,
+            help="vasp makes a folder of inputs for each, and poscar one with only the cell.",
+        ),
     ] = "cif",
     per_formula: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="At most N polymorphs of a formula.")
@@ -24,8 +29,13 @@ def export(
         int | None, typer.Option(min=1, metavar="N", help="At most N of a chemical system.")
     ] = None,
     workspace: WorkspaceOption = None,
+    include_calculated: Annotated[
+        bool,
+        typer.Option("--include-calculated", help="Also those that `collect` has a result for."),
+    ] = False,
 ) -> None:
     """Write the best crystals of a run as files for DFT, with a CSV index."""
+    from flows.stages.dft.inputs import SCRIPT_NAME
     from flows.stages.export import INDEX_NAME, export_run
     from storage.disk.runs import find_run
     from storage.disk.workspace import Workspace
@@ -33,13 +43,25 @@ def export(
     folder = Workspace(workspace)
     chosen = find_run(folder, run)
     n_written, n_formulas, last_rank = export_run(
-        folder, chosen, output, top, kind, per_formula=per_formula, per_system=per_system
+        folder,
+        chosen,
+        output,
+        top,
+        kind,
+        per_formula=per_formula,
+        per_system=per_system,
+        include_calculated=include_calculated,
     )
     among = f"{n_written:,} of the top" if n_written < last_rank else "the top"
     tell(
         f"Wrote {among} {last_rank:,} of the {chosen.n_ranked:,} crystals ranked in run "
         f"{chosen.run_id}. They are listed in {output / INDEX_NAME}."
     )
+    if kind == "vasp":
+        tell(
+            f"Edit {output / SCRIPT_NAME} for your cluster and submit it there. "
+            f"Then run: matformer collect {shlex.quote(str(output))} --output results.parquet"
+        )
     if per_formula is None and 2 * n_formulas < n_written:
         tell(
             "Most are polymorphs of each other, and a formula has only one ground state. "

@@ -1,6 +1,7 @@
 """The best crystals of a run as input files for DFT, with an index."""
 
 import csv
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,12 +10,16 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from flows.stages.dft.calculated import IS_CALCULATED, calculated_guesses
+from flows.stages.dft.candidate import Cell
+from flows.stages.dft.inputs import VaspInputs
 from flows.stages.options import require_positive
 from matformer.crystal.crystals import Crystal, structure_of
 from matformer.errors import MatformerError
 from matformer.files import write_whole
-from storage.disk.engine import connect, each_row
+from storage.disk.engine import connect, each_row, scan
 from storage.disk.runs import Run
+from storage.disk.shards import KEY
 from storage.disk.spreadsheets import as_cell
 from storage.disk.workspace import Workspace
 from storage.published.table_rows import run_rows
@@ -22,15 +27,20 @@ from storage.published.table_rows import run_rows
 if TYPE_CHECKING:
     from storage.disk.engine import Connection
 
-Format = Literal["cif", "poscar", "extxyz"]
+log = logging.getLogger(__name__)
+
+Format = Literal["cif", "poscar", "extxyz", "vasp"]
 
 INDEX_NAME = "index.csv"
-_ENDINGS: dict[Format, str] = {"cif": ".cif", "poscar": "/POSCAR", "extxyz": ".extxyz"}
+_ENDINGS = {"cif": ".cif", "poscar": "/POSCAR", "extxyz": ".extxyz", "vasp": "/POSCAR"}
 _STRUCTURE = ("lattice", "numbers", "frac_coords")
 _TABLES = ("rankings", "candidates", "relaxations")
 _CELL = ", ".join(f"coalesce(relaxations.{n}, candidates.{n}) AS {n}" for n in _STRUCTURE)
+_GUESS = """{
+    vectors: candidates.lattice, atomic: candidates.numbers, fractions: candidates.frac_coords
+}"""
 _CHOSEN_ROWS = f"""
-    SELECT rankings.* EXCLUDE (run_id), rankings.run_id, {_CELL}
+    SELECT rankings.* EXCLUDE (run_id), rankings.run_id, {_CELL}, {_GUESS} AS _guess
     FROM chosen JOIN rankings USING (id) JOIN candidates USING (id)
     LEFT JOIN relaxations USING (id) ORDER BY chosen.rank
 """
@@ -51,6 +61,7 @@ def export_run(
     *,
     per_formula: int | None = None,
     per_system: int | None = None,
+    include_calculated: bool = False,
 ) -> Exported:
     """Write a new folder, whole or not at all, with at most so many of a formula and a system."""
     folder = folder.expanduser().resolve()
@@ -63,16 +74,25 @@ def export_run(
         )
     with write_whole(folder) as partial, _tables_of(workspace, run) as connection:
         partial.mkdir()
+        if not include_calculated:
+            _pass_over_calculated(connection, workspace, run)
         exported = _choose(connection, min(n_top, run.n_ranked), per_formula, per_system)
+        vasp = VaspInputs(workspace, run) if kind == "vasp" else None
         with (partial / INDEX_NAME).open("w", newline="", encoding="utf-8") as index:
             writer = csv.writer(index, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-            for row in each_row(connection, _CHOSEN_ROWS):
+            for number, row in enumerate(each_row(connection, _CHOSEN_ROWS)):
                 stem = f"{row['rank']:0{len(str(exported.last_rank))}}-{_safe_name(row['id'])}"
                 name = stem + _ENDINGS[kind]
-                _write(partial / name, _atoms(*(row.pop(key) for key in _STRUCTURE)), kind)
-                if row["rank"] == 1:
+                atoms, guess = _atoms(*(row.pop(key) for key in _STRUCTURE)), row.pop("_guess")
+                if vasp:
+                    vasp.write(partial / stem, atoms, Cell(**guess), row)
+                else:
+                    _write(partial / name, atoms, kind)
+                if number == 0:
                     writer.writerow(map(as_cell, ["file", *row]))
                 writer.writerow(map(as_cell, [name, *row.values()]))
+        if vasp:
+            vasp.finish(partial)
     return exported
 
 
@@ -85,6 +105,7 @@ def ranked_structures(workspace: Workspace, run: Run, n_top: int) -> list[Any]:
         for row in each_row(connection, _CHOSEN_ROWS):
             lattice, numbers, coords = (np.array(row.pop(key)) for key in _STRUCTURE)
             structure = structure_of(Crystal(lattice.reshape(3, 3), numbers, coords.reshape(-1, 3)))
+            del row["_guess"]
             structure.properties.update(row)
             structures.append(structure)
     return structures
@@ -97,7 +118,31 @@ def _tables_of(workspace: Workspace, run: Run) -> Iterator["Connection"]:
     with connect(None) as connection:
         for table in _TABLES:
             connection.execute(f"CREATE VIEW {table} AS {run_rows(workspace, run, table)}")
+        connection.execute("CREATE TABLE passed_over (id VARCHAR)")
         yield connection
+
+
+def _pass_over_calculated(connection: "Connection", workspace: Workspace, run: Run) -> None:
+    calculated = calculated_guesses(workspace, run)
+    if not len(calculated):
+        return
+    connection.register("calculated", calculated)
+    [(n_calculated,)] = connection.execute(f"""
+        INSERT INTO passed_over SELECT id
+        FROM (SELECT id, relaxed, known_as AS twin FROM rankings) JOIN (
+            SELECT id, formula, volume_per_atom, {KEY} FROM {scan(run.library.paths(workspace))}
+        ) USING (id) WHERE {IS_CALCULATED}
+    """).fetchall()
+    if n_calculated == run.n_ranked:
+        raise MatformerError(
+            f"Every crystal ranked in run {run.run_id} has a DFT result already. "
+            "Screen more, or write them again with --include-calculated."
+        )
+    if n_calculated:
+        log.info(
+            "Passed over %s that have a DFT result already; --include-calculated keeps them.",
+            f"{n_calculated:,}",
+        )
 
 
 def _choose(
@@ -105,6 +150,7 @@ def _choose(
 ) -> Exported:
     """Make the table `chosen`."""
     rows = "SELECT rank, id, formula, chemsys FROM rankings JOIN candidates USING (id, formula)"
+    rows += " ANTI JOIN passed_over USING (id)"
     for group, most in (("formula", per_formula), ("chemsys", per_system)):
         if most is not None:
             place = f"row_number() OVER (PARTITION BY {group} ORDER BY rank)"

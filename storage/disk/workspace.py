@@ -40,6 +40,7 @@ class Workspace:
         self.scores = self.root / "scores"  # a folder for each model and precision
         self.copies = self.root / "copies"  # a folder for each library and its hull's references
         self.relaxed = self.root / "relaxed"  # a folder for each force field and its version
+        self.calculations = self.root / "calculations"  # what `collect` has read and found
         self.models = self.root / "models"  # a folder for each model id
         self.names = self.root / "names"  # the model in service under each name
         self.training = self.root / "training"  # checkpoints, and what each name last learned

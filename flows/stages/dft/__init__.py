@@ -1,0 +1,1 @@
+"""The round trip to DFT: VASP's inputs on the way out, and its results on the way back."""

@@ -1,0 +1,109 @@
+"""From folders to calculations: one for each crystal, however many steps and folders it took."""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from flows.stages.dft.candidate import Candidate, Cell
+from flows.stages.dft.folders import Folder
+from flows.stages.dft.outputs import Output, Status
+
+log = logging.getLogger(__name__)
+
+SAME_CELL = 1e-4  # Å, and fractions of the cell: a step starts from the printed end of the last
+_STEP_FOLDER = re.compile(r"(?i)relax[_-]?\d*|static")
+
+
+@dataclass
+class Calculation:
+    path: str
+    candidate: Candidate | None = None
+    folders: list[Folder] = field(default_factory=list)  # those with outputs, as they ran
+
+    @property
+    def steps(self) -> list[Output]:
+        return [step for folder in self.folders for step in folder.steps]
+
+    @property
+    def outcome(self) -> Output:
+        """The last step, but for one that goes on to another method, such as a band structure."""
+        steps = self.steps
+        if not steps:
+            return Output(status=Status.NOT_STARTED, message="there is no output yet.")
+        last = next(
+            (step for step in reversed(steps) if step.status != Status.OFF_SCALE), steps[-1]
+        )
+        return last if last.status == Status.FINISHED else steps[-1]
+
+    @property
+    def guess(self) -> Cell | None:
+        if self.candidate:
+            return self.candidate.guess
+        cells = [*(f.original for f in self.folders[:1]), *(step.initial for step in self.steps)]
+        final = self.outcome.final
+        return next((c for c in cells if c and final and c.composition == final.composition), None)
+
+
+def calculations_of(folders: Iterable[Folder]) -> list[Calculation]:
+    """Folders belong together under one record, as `relax1` and `relax2`, or by their cells."""
+    listed = list(folders)
+    records = {folder.path: folder.candidate for folder in listed if folder.candidate}
+    found = {path: Calculation(path, candidate) for path, candidate in records.items()}
+    for folder in sorted(listed, key=_order):
+        path = Path(folder.path)
+        home = next((str(p) for p in (path, *path.parents) if str(p) in records), None)
+        if home and not _is_of(folder, records[home]):
+            log.warning("%s holds other atoms than the candidate %s.", path, records[home].id)
+            home = None
+            if folder.path in records:
+                found[folder.path].candidate = None
+        home = home or str(path.parent if _STEP_FOLDER.fullmatch(path.name) else path)
+        calculation = found.setdefault(home, Calculation(home))
+        calculation.folders += [folder] * bool(folder.outputs)
+    return sorted(_chained(found.values()), key=lambda calculation: calculation.path)
+
+
+def _order(folder: Folder) -> tuple[str, bool, list[str]]:
+    last = folder.steps[-1] if folder.outputs else None
+    path = [part.zfill(12) if part.isdigit() else part for part in re.split(r"(\d+)", folder.path)]
+    # An output that is too short to tell its time has only just begun.
+    return (last.started or "~", last.is_static, path) if last else ("~", False, path)
+
+
+def _is_of(folder: Folder, candidate: Candidate) -> bool:
+    cells = (step.final for step in folder.steps if step.final)
+    return all(cell.composition == candidate.guess.composition for cell in cells)
+
+
+def _chained(calculations: Iterable[Calculation]) -> list[Calculation]:
+    """atomate2 runs each step in a folder of its own, from the cell with which the last ended."""
+    listed = list(calculations)
+    jobs = [each for each in listed if not each.candidate and _is_job(each)]
+    chains: dict[tuple[int, ...], list[Calculation]] = defaultdict(list)
+    merged = set()
+    for job in sorted(jobs, key=lambda each: _order(each.folders[0])):
+        start = job.folders[0].original or job.steps[0].initial
+        alike = chains[tuple(start.atomic)] if start else []
+        if before := next((c for c in alike if _is_same(c.steps[-1].final, start)), None):
+            before.folders += job.folders
+            merged.add(job.path)
+        else:
+            alike.append(job)
+    return [each for each in listed if each.path not in merged]
+
+
+def _is_job(calculation: Calculation) -> bool:
+    return any(folder.is_of_workflow for folder in calculation.folders)
+
+
+def _is_same(a: Cell | None, b: Cell | None) -> bool:
+    if not (a and b and a.atomic == b.atomic):
+        return False
+    shifts = np.subtract(a.fractions, b.fractions)
+    gaps = np.concatenate([shifts - shifts.round(), np.subtract(a.vectors, b.vectors)])
+    return bool(np.abs(gaps).max() < SAME_CELL)

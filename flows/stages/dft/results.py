@@ -1,0 +1,142 @@
+"""The library that `collect` writes: a row for each calculation, with what earlier ones gave."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flows.stages.dft.calculated import GUESS
+from flows.stages.dft.calculations import Calculation
+from flows.stages.dft.candidate import Cell, Promise
+from flows.stages.dft.outputs import Status
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.crystal.elements import SYMBOLS
+from matformer.crystal.formulas import formulas
+from matformer.errors import MatformerError
+from matformer.files import write_whole
+from matformer.properties import MP_GGA
+from storage.intake.sources import SCALE_KEY
+
+log = logging.getLogger(__name__)
+
+CODE_KEY = "dft_code"  # in the file's metadata: `collect` wrote it
+LOWEST_FORMATION_ENERGY = -5  # eV/atom; the most stable fluorides have -4.5
+SCHEMA = pa.schema(
+    [
+        *((name, pa.string()) for name in ("id", "formula")),
+        *((name, pa.float64()) for name in ("formation_energy", "energy_per_atom", "e_above_hull")),
+        *((name, pa.string()) for name in ("status", "message", "folder", "run_id")),
+        ("rank", pa.int64()),
+        *((name, pa.string()) for name in ("model", "model_scale")),
+        *((name, pa.float64()) for name in Promise.model_fields),
+        *STRUCTURE_SCHEMA,
+        *zip(GUESS, STRUCTURE_SCHEMA.types, strict=True),
+    ],
+    {SCALE_KEY: MP_GGA, CODE_KEY: "vasp"},
+)
+
+Row = dict[str, Any]  # by the names of SCHEMA
+
+
+def row_of(calculation: Calculation, top: Path) -> Row:
+    """`top` is where it was found. Without a record, its id is its path from there."""
+    outcome, path = calculation.outcome, Path(calculation.path)
+    row: Row = dict.fromkeys(SCHEMA.names) | {
+        "id": path.relative_to(top).as_posix() if top in path.parents else path.name,
+        "energy_per_atom": outcome.energy,
+        "status": str(outcome.status),
+        "message": outcome.message or None,
+        "folder": calculation.path,
+    }
+    if candidate := calculation.candidate:
+        row |= candidate.model_dump(include={"id", "run_id", "rank", "model"})
+        row |= candidate.promise.model_dump() | {"model_scale": candidate.energy_scale}
+    guess = calculation.guess
+    if cell := outcome.final or guess:
+        row["formula"] = formulas(Crystals.stack([cell.crystal]))[0]
+    return row | _columns(STRUCTURE_SCHEMA.names, outcome.final) | _columns(GUESS, guess)
+
+
+def earlier_rows(output: Path) -> list[Row]:
+    """Those with an energy. Any file but one that `collect` wrote is refused, and so kept."""
+    if output.suffix.lower() not in (".parquet", ".pq") or output.is_dir():
+        raise MatformerError(f"{output} cannot be the output. Name a file that ends in .parquet.")
+    if not output.exists() or not output.stat().st_size:
+        return []
+    try:
+        table = pq.ParquetFile(output).read()
+    except (pa.ArrowException, OSError):
+        table = pa.table({})
+    if CODE_KEY.encode() not in (table.schema.metadata or {}) or table.column_names != SCHEMA.names:
+        raise MatformerError(f"{output} exists and is not as `collect` left it. Name another file.")
+    return [row for row in table.to_pylist() if row["energy_per_atom"] is not None]
+
+
+def merged(new: Sequence[Row], earlier: Sequence[Row]) -> list[Row]:
+    """One row for each result, with distinct ids. An earlier one stays unless it was run again."""
+    places = {(r["folder"], r["formula"]) for r in new if r["status"] != Status.NOT_STARTED}
+    results = {_result(row) for row in new}
+    kept = [
+        row
+        for row in earlier
+        if (row["folder"], row["formula"]) not in places and _result(row) not in results
+    ]
+    if kept:
+        log.info("Kept %s earlier results whose outputs are not here.", f"{len(kept):,}")
+    copies = defaultdict(list)
+    for number, row in enumerate((*kept, *new)):
+        copies[repr([row[name] for name in GUESS]) if row["run_id"] else str(number)].append(row)
+    rows = [row for alike in copies.values() for row in _furthest(alike)]
+    taken = Counter[str]()
+    for row in rows:
+        while taken[name := row["id"]]:
+            taken[name] += 1
+            row["id"] = f"{name}#{taken[name]}"
+        taken[name] += 1
+    return rows
+
+
+def set_formation_energy(row: Row, elements: Mapping[str, float]) -> None:
+    if row["energy_per_atom"] is None:
+        return
+    symbols, energy, cause = [SYMBOLS[number] for number in row["numbers"]], None, None
+    if lacking := sorted(set(symbols) - elements.keys()):
+        cause = f"--elements has no energy for {', '.join(lacking)}."
+    else:
+        energy = row["energy_per_atom"] - float(np.mean([elements[s] for s in symbols]))
+        if energy < LOWEST_FORMATION_ENERGY:
+            energy, cause = None, f"no crystal has a formation energy of {energy:.3g} eV/atom."
+    status = Status.OFF_SCALE if cause else Status.FINISHED
+    row.update(formation_energy=energy, e_above_hull=None, status=str(status), message=cause)
+
+
+def write_results(output: Path, rows: Sequence[Row]) -> pa.Table:
+    """The rows that have a cell. A file that would not change is left, and so is not read again."""
+    table = pa.Table.from_pylist([row for row in rows if row["numbers"]], SCHEMA)
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, compression="zstd")
+    content = sink.getvalue().to_pybytes()
+    if not output.exists() or output.read_bytes() != content:
+        with write_whole(output) as partial:
+            partial.write_bytes(content)
+    return table
+
+
+def _columns(names: Sequence[str], cell: Cell | None) -> Row:
+    return dict(zip(names, cell.model_dump().values(), strict=True)) if cell else {}
+
+
+def _result(row: Row) -> tuple[object, ...]:
+    return row["formula"], row["energy_per_atom"], *(row["lattice"] or ())
+
+
+def _furthest(copies: list[Row]) -> list[Row]:
+    """Of one candidate's folders: each that has an energy of its own, or else one that started."""
+    finished = {_result(r): r for r in reversed(copies) if r["energy_per_atom"] is not None}
+    by_energy = sorted(finished.values(), key=lambda row: row["energy_per_atom"])
+    return by_energy or [min(copies, key=lambda row: row["status"] == Status.NOT_STARTED)]
