@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ STRUCTURE_SCHEMA = pa.schema(
     ]
 )
 OCCUPANCY_TOLERANCE = 1e-3
+ORDERINGS_ADVICE = "Give --orderings N to represent it by N ordered supercells."
 
 
 class Crystal(NamedTuple):
@@ -32,6 +33,20 @@ class Crystal(NamedTuple):
     lattice: NDArray[np.float64]  # (3, 3) row vectors, Å
     numbers: NDArray[np.int16]  # (n_atoms,)
     frac_coords: NDArray[np.float64]  # (n_atoms, 3)
+
+
+class DisorderedCrystal(NamedTuple):
+    entries: Crystal  # elements that share a site repeat its position
+    occupancies: NDArray[np.float64]  # (n_entries,)
+
+
+class Disordered(CrystalError):
+    """A crystal that is unusable as it stands, but can be represented by orderings."""
+
+    def __init__(self, finding: str, crystal: DisorderedCrystal) -> None:
+        super().__init__(Reason.DISORDERED, f"{finding}. {ORDERINGS_ADVICE}")
+        self.args = finding, crystal  # what pickle calls it with
+        self.finding, self.crystal = finding, crystal
 
 
 @dataclass(frozen=True)
@@ -142,32 +157,79 @@ def crystal_from_symbols(
     return Crystal(cell, np.array([NUMBERS[s] for s in symbols], dtype=np.int16), positions)
 
 
+def require_ordered(entries: Crystal, occupancies: ArrayLike, names: Sequence[object]) -> Crystal:
+    """The entries that are not empty, or `Disordered`. `names` has each entry's site."""
+    shares = np.asarray(occupancies, dtype=np.float64)
+    if not np.isfinite(shares).all():
+        raise CrystalError(Reason.UNREADABLE, "an occupancy is not finite. Correct it.")
+    kept = shares != 0
+    crystal = Crystal(entries.lattice, entries.numbers[kept], entries.frac_coords[kept])
+    for at in np.flatnonzero(kept & (np.abs(shares - 1) > OCCUPANCY_TOLERANCE)):
+        finding = f"site {names[at]} is partly occupied, with {shares[at]:g} of an atom"
+        raise Disordered(finding, DisorderedCrystal(crystal, shares[kept]))
+    return crystal
+
+
+def crystal_from_sites(
+    lattice: ArrayLike,
+    sites: Sequence[Sequence[tuple[str, float]]],
+    coords: ArrayLike,
+    *,
+    cartesian: bool = False,
+    names: Sequence[object] = (),
+) -> Crystal:
+    """From each site's symbols and occupancies; raises `Disordered` unless all are full."""
+    symbols = [symbol for site in sites for symbol, _ in site]
+    if all(len(site) == 1 and site[0][1] == 1 for site in sites):
+        return crystal_from_symbols(lattice, symbols, coords, cartesian=cartesian)
+    cell, _, places = crystal_from_symbols(lattice, ["H"] * len(sites), coords, cartesian=cartesian)
+    owners = np.repeat(np.arange(len(sites)), [len(site) for site in sites])
+    return require_ordered(
+        crystal_from_symbols(cell, symbols, places[owners]),
+        [share for site in sites for _, share in site],
+        [names[owner] if names else owner + 1 for owner in owners],
+    )
+
+
 def crystal_from_structure(structure: Any) -> Crystal:
     """A crystal from a pymatgen `Structure` or ASE `Atoms`; raises `CrystalError` otherwise."""
     no_cell = CrystalError(Reason.NO_LATTICE, "a molecule, with no cell. Give a periodic crystal.")
-    disordered = CrystalError(
-        Reason.DISORDERED, "a site is partly occupied. Give an ordered approximant."
-    )
     if hasattr(structure, "get_atomic_numbers"):
         if not structure.pbc.any():
             raise no_cell
-        for site in structure.info.get("occupancy", {}).values():
-            if len(site) > 1 or abs(sum(site.values()) - 1) > OCCUPANCY_TOLERANCE:
-                raise disordered
         symbols = [SYMBOLS[z] if 0 <= z <= MAX_NUMBER else str(z) for z in structure.numbers]
-        return crystal_from_symbols(structure.cell[:], symbols, structure.positions, cartesian=True)
+        cell, positions = structure.cell[:], structure.positions
+        stated = structure.info.get("occupancy", {})
+        if all(_is_full(site) for site in stated.values()):
+            return crystal_from_symbols(cell, symbols, positions, cartesian=True)
+        sites = _ase_sites(stated, symbols, structure.arrays.get("spacegroup_kinds"))
+        return crystal_from_sites(cell, sites, positions, cartesian=True)
     if not hasattr(structure, "sites"):
         kind = type(structure).__name__
         raise CrystalError(Reason.UNREADABLE, f"a {kind} is no pymatgen Structure or ASE Atoms.")
     if not hasattr(structure, "lattice"):
         raise no_cell
-    symbols = []
-    for species in structure.species_and_occu:
-        if len(species) != 1 or abs(species.num_atoms - 1) > OCCUPANCY_TOLERANCE:
-            raise disordered
-        symbol = next(iter(species)).symbol
-        symbols.append("H" if symbol in ("D", "T") else symbol)
-    return crystal_from_symbols(structure.lattice.matrix, symbols, structure.frac_coords)
+    sites = [
+        [("H" if each.symbol in ("D", "T") else each.symbol, n) for each, n in species.items()]
+        for species in structure.species_and_occu
+    ]
+    return crystal_from_sites(structure.lattice.matrix, sites, structure.frac_coords)
+
+
+def _is_full(site: Mapping[str, float]) -> bool:
+    return len(site) == 1 and abs(sum(site.values()) - 1) <= OCCUPANCY_TOLERANCE
+
+
+def _ase_sites(
+    stated: Mapping[str, Mapping[str, float]], symbols: list[str], kinds: Iterable[int] | None
+) -> list[list[tuple[str, float]]]:
+    """ASE keeps a CIF's occupancies by listed site, and the site that each atom comes from."""
+    sites = [] if kinds is None else [stated.get(str(kind), {}) for kind in kinds]
+    if not sites or any(symbol not in site for symbol, site in zip(symbols, sites, strict=True)):
+        raise CrystalError(
+            Reason.DISORDERED, "a site is partly occupied. Give an ordered approximant."
+        )
+    return [list(site.items()) for site in sites]
 
 
 def structure_of(crystal: Crystal) -> Any:

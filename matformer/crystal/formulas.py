@@ -1,5 +1,7 @@
 """Formulas and chemical systems, as the Materials Project writes them."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import polars as pl
 import pyarrow as pa
@@ -17,6 +19,10 @@ Fl He Hs Lv Mc Mt Ne Nh Og Rf Rg Sg Ts
 """.split()  # noqa: SIM905
 _PLACES = np.array([0] + [_FORMULA_ORDER.index(symbol) for symbol in SYMBOLS[1:]])
 _LETTERS = np.argsort(np.argsort(SYMBOLS))
+
+
+def in_formula_order(numbers: Iterable[int]) -> list[int]:
+    return sorted(numbers, key=lambda number: _PLACES[number])
 
 
 def _describe(crystals: Crystals) -> pl.DataFrame:

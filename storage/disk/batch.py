@@ -5,13 +5,27 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from matformer.crystal.crystals import ORDERINGS_ADVICE
 from matformer.errors import Reason
+from matformer.numerics.arrays import Ints
+
+OCCUPANCIES = "occupancies"
 
 
 class Rejection(NamedTuple):
     id: str
     reason: Reason
     message: str
+
+    @property
+    def has_sites(self) -> bool:
+        """Whether its batch keeps the crystal among the `disordered`."""
+        return self.message.endswith(ORDERINGS_ADVICE)
+
+
+class DisorderedRows(NamedTuple):
+    table: pa.Table  # as a batch's but unchecked, with `OCCUPANCIES` before the own columns
+    n_before: Ints  # for each row, how many of the batch's ordered crystals come before it
 
 
 @dataclass(frozen=True)
@@ -25,3 +39,5 @@ class Batch:
     table: pa.Table
     rejected: list[Rejection] = field(default_factory=list)
     n_skipped: int = 0  # files that are not meant as structures, such as a README
+    # Those of the rejected that orderings can stand for.
+    disordered: list[DisorderedRows] = field(default_factory=list)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -9,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from matformer.crystal.checks import find_faults
-from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
-from matformer.errors import CrystalError
-from matformer.numerics.ragged import offsets_of
-from storage.disk.batch import Batch, Rejection
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals, Disordered
+from matformer.errors import CrystalError, Reason
+from matformer.numerics.ragged import list_array, offsets_of
+from storage.disk.batch import OCCUPANCIES, Batch, DisorderedRows, Rejection
 from storage.readers.columns import with_numbers
 from storage.readers.found import fault_at
 
@@ -20,6 +21,10 @@ BATCH_SIZE = 8192
 BATCH_ATOMS = 2_000_000  # closes a batch of large cells early, so that memory stays bounded
 _BATCH_BYTES = 26 * BATCH_ATOMS
 _OWN_COLUMNS = ("id", *STRUCTURE_SCHEMA.names)
+_NO_OCCUPANCIES = (
+    " For --orderings, state each site's elements and occupancies in a CIF, in pymatgen or "
+    "OPTIMADE JSON, or in native columns."
+)
 
 
 class Record(NamedTuple):
@@ -47,6 +52,8 @@ def assemble(
         held.append(record)
         if isinstance(record.crystal, Crystal):
             n_atoms += len(record.crystal.numbers)
+        elif isinstance(record.crystal, Disordered):
+            n_atoms += len(record.crystal.crystal.occupancies)
         if len(held) >= batch_size or n_atoms >= BATCH_ATOMS:
             yield _batch_of(held, types)
             held, n_atoms = [], 0
@@ -60,6 +67,7 @@ def checked_batch(
     columns: Mapping[str, pa.Array | pa.ChunkedArray],
     rejected: Sequence[Rejection] = (),
     place_of: Callable[[int], str] = lambda _: "",
+    disordered: Sequence[DisorderedRows] = (),
 ) -> Batch:
     """A batch of the crystals that pass the geometric checks; the others join `rejected`."""
     structures = crystals.to_arrow()
@@ -71,7 +79,22 @@ def checked_batch(
     if faults:
         table = without_rows(table, faults)
     found = [_rejection(ids[row], place_of(row), fault) for row, fault in sorted(faults.items())]
-    return Batch(table, [*rejected, *found])
+    places = [n - np.searchsorted(sorted(faults), n) for _, n in disordered]
+    kept = [DisorderedRows(rows.table, n) for rows, n in zip(disordered, places, strict=True)]
+    return Batch(table, [*rejected, *found], disordered=kept)
+
+
+def disordered_table(
+    ids: Sequence[str],
+    found: Sequence[Disordered],
+    columns: Mapping[str, pa.Array | pa.ChunkedArray],
+) -> pa.Table:
+    entries = Crystals.stack(each.crystal.entries for each in found)
+    shares = list_array(np.concatenate([e.crystal.occupancies for e in found]), entries.offsets)
+    return pa.Table.from_arrays(
+        [text_array(ids), *entries.to_arrow().columns, shares, *columns.values()],
+        names=distinct_names([*_OWN_COLUMNS, OCCUPANCIES, *columns]),
+    )
 
 
 def joined(batches: Iterable[Batch], batch_size: int) -> Iterator[Batch]:
@@ -87,7 +110,7 @@ def joined(batches: Iterable[Batch], batch_size: int) -> Iterator[Batch]:
         held.append(batch)
         schema = common or batch.table.schema
         n_inputs += size
-        n_bytes += batch.table.nbytes
+        n_bytes += batch.table.nbytes + sum(rows.table.nbytes for rows in batch.disordered)
     if held:
         yield _concatenated(held)
 
@@ -101,10 +124,16 @@ def _common_schema(first: pa.Schema, second: pa.Schema) -> pa.Schema | None:
 
 
 def _concatenated(batches: list[Batch]) -> Batch:
+    starts = accumulate((len(batch.table) for batch in batches), initial=0)
     return Batch(
         pa.concat_tables([batch.table for batch in batches], promote_options="default"),
         [rejection for batch in batches for rejection in batch.rejected],
         sum(batch.n_skipped for batch in batches),
+        [
+            DisorderedRows(table, n_before + start)
+            for batch, start in zip(batches, starts, strict=False)
+            for table, n_before in batch.disordered
+        ],
     )
 
 
@@ -147,17 +176,30 @@ def _batch_of(records: list[Record], types: Mapping[str, pa.DataType]) -> Batch:
         _rejection(r.id, r.place, r.crystal) for r in records if isinstance(r.crystal, CrystalError)
     ]
     names = dict.fromkeys([*types, *(name for record in records for name in record.columns)])
-    columns = {
-        _printable(name): _column([r.columns.get(name) for r, _ in good], types.get(name))
-        for name in names
-    }
+
+    def columns(rows: Sequence[tuple[Record, object]]) -> dict[str, pa.Array]:
+        return {
+            _printable(name): _column([r.columns.get(name) for r, _ in rows], types.get(name))
+            for name in names
+        }
+
+    disordered = []
+    if mixed := [(r, r.crystal) for r in records if isinstance(r.crystal, Disordered)]:
+        table = disordered_table([r.id for r, _ in mixed], [e for _, e in mixed], columns(mixed))
+        n_good = np.cumsum([isinstance(r.crystal, Crystal) for r in records])
+        is_mixed = [isinstance(r.crystal, Disordered) for r in records]
+        disordered.append(DisorderedRows(table, n_good[is_mixed]))
     crystals = Crystals.stack(crystal for _, crystal in good)
     ids = [record.id for record, _ in good]
-    return checked_batch(ids, crystals, columns, rejected, lambda row: good[row][0].place)
+    return checked_batch(
+        ids, crystals, columns(good), rejected, lambda row: good[row][0].place, disordered
+    )
 
 
 def _rejection(name: str, place: str, fault: CrystalError) -> Rejection:
     message = fault_at(place, fault).message if place else fault.message
+    if fault.reason == Reason.DISORDERED and not isinstance(fault, Disordered):
+        message += _NO_OCCUPANCIES
     return Rejection(_printable(name), fault.reason, " ".join(_printable(message).splitlines()))
 
 

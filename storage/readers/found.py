@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from matformer.crystal.crystals import Crystal
+from matformer.crystal.crystals import Crystal, Disordered
 from matformer.errors import CrystalError, Reason
 
 
@@ -57,10 +57,14 @@ def attempt(parse: Callable[[], Crystal]) -> Crystal | CrystalError:
     try:
         with np.errstate(all="ignore"):  # the checks reject whatever is not finite
             return parse()
+    except Disordered as error:
+        return Disordered(error.finding, error.crystal)
     except CrystalError as error:
         return CrystalError(error.reason, error.message)  # without the frames and their arrays
 
 
 def fault_at(place: str, fault: CrystalError) -> CrystalError:
     joint = ", " if fault.message.startswith("line ") else ": "
+    if isinstance(fault, Disordered):
+        return Disordered(f"{place}{joint}{fault.finding}", fault.crystal)
     return CrystalError(fault.reason, f"{place}{joint}{fault.message}")

@@ -1,22 +1,32 @@
 """CIF and magnetic CIF: each block's sites, expanded by symmetry and held to what it states."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache, partial
+from typing import TypeVar
 
 import numpy as np
-from ase.data import atomic_masses, covalent_radii
+from ase.data import covalent_radii
 
-from matformer.crystal.crystals import Crystal
+from matformer.crystal.crystals import Crystal, Disordered, DisorderedCrystal
 from matformer.errors import CrystalError, Reason
 from storage.readers.found import Found, unreadable
 from storage.readers.limits import MAX_OPERATIONS
+from storage.readers.structures.cif_contents import (
+    check_contents,
+    check_multiplicities,
+    density_of,
+    is_stated_density,
+)
+from storage.readers.structures.cif_disorder import backbone, expand_disordered, require_formula
 from storage.readers.structures.cif_sites import Sites, number_in, read_sites, text_at
 from storage.readers.structures.cif_syntax import Block, Items, read_items, split_blocks, value_of
 from storage.readers.structures.space_groups import named_settings
-from storage.readers.structures.stated_formula import Formula, count_units, parse_formula, spell
+from storage.readers.structures.stated_formula import Formula, count_units, parse_formula
 from storage.readers.structures.symmetry import Operations, expand, operations_of
 from storage.readers.text import excerpt
+
+T = TypeVar("T")
 
 _LISTED_TAGS = ("_space_group_symop_operation_xyz", "_symmetry_equiv_pos_as_xyz")
 _HALL_TAGS = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
@@ -44,10 +54,7 @@ _PAPER = re.compile(r"(?im)^[ \t]*_(?:journal|publ)[_.]")
 _PAPER_NAME = re.compile(r"(?i)global|general|publ")
 _FORMULA = re.compile(r"(?im)^[ \t]*_chemical_formula[_.]")
 _OTHER_DATA = re.compile(r"(?im)^[ \t]*_(?:journal|publ|pd|refln|shelx)[_.]")
-_DENSITY_TAG = "_exptl_crystal_density_diffrn"
-_MAX_DENSITY = 25  # g/cm³; a greater one is in another unit
 _LISTED = "the listed operations"
-_GRAMS_PER_CM3 = 1.66054  # of one dalton per Å³
 _IMPOSSIBLE_CONTACT = 0.65  # of the sum of two covalent radii
 
 
@@ -84,18 +91,30 @@ def parse_block(block: Block) -> Crystal:
     formula = parse_formula(text_at(items, "_chemical_formula_sum"))
     last_word = "" if block.text[-1:].isspace() else "".join(block.text[-80:].split()[-1:])
     sites = read_sites(items, formula, last_word)
+    if sites.occupancies is None:
+        readings = _readings(items, sites, partial(_crystal, items, sites, formula))
+        return readings[_choose(readings, items)]
+    try:
+        mixed = _readings(items, sites, partial(_disordered, items, sites, formula))
+        backbones = {name: backbone(crystal) for name, crystal in mixed.items()}
+        crystal = mixed[_choose(backbones, {})]
+    except CrystalError as fault:
+        raise CrystalError(Reason.DISORDERED, f"{sites.disorder}, and {fault.message}") from None
+    raise Disordered(sites.disorder, crystal)
 
-    readings: dict[str, Crystal] = {}
-    faults = []
+
+def _readings(items: Items, sites: Sites, read: Callable[[Operations, bool], T]) -> dict[str, T]:
+    """What each setting gives that does not contradict the block."""
+    readings, faults = {}, []
     settings, is_certain = _settings(items, sites)
     for name, operations in settings.items():
         try:
-            readings[name] = _crystal(items, sites, operations, formula, is_certain)
+            readings[name] = read(operations, is_certain)
         except CrystalError as fault:
             faults.append(fault)
     if not readings:
         raise faults[0]
-    return _choose(readings, items) if len(readings) > 1 else next(iter(readings.values()))
+    return readings
 
 
 def _settings(items: Items, sites: Sites) -> tuple[dict[str, Operations], bool]:
@@ -156,78 +175,34 @@ def _unquoted(joined: str) -> tuple[str, ...]:
 
 
 def _crystal(
-    items: Items, sites: Sites, operations: Operations, formula: Formula | None, is_certain: bool
+    items: Items, sites: Sites, formula: Formula | None, operations: Operations, is_certain: bool
 ) -> Crystal:
     coords, origins = expand(sites.lattice, sites.numbers, sites.frac_coords, operations)
     crystal = Crystal(sites.lattice, sites.numbers[origins], coords)
     units = count_units(crystal.numbers, formula) if formula else None
-    # The right proportions do not show that the cell is full: NaCl without its symmetry has them.
-    if not _has_stated_density(crystal, items):
-        stated_units = number_in(text_at(items, "_cell_formula_units_z"))
-        if formula and units and (stated_units or operations.order == 1):
-            may_be_more = is_certain or operations.order == 1  # Z = 1 is often a mere default
-            _check_units(units, formula, stated_units or 1, may_be_more)
-        if not (formula and stated_units):
-            _check_density(crystal, items)
+    check_contents(items, density_of(crystal), formula, units, operations.order, is_certain)
     if not is_certain and sites.multiplicities:
-        _check_multiplicities(sites.multiplicities, origins, operations.order)
+        check_multiplicities(sites.multiplicities, origins, operations.order)
     return crystal
 
 
-def _lacks_atoms(finding: str) -> CrystalError:
-    advice = "Check for missing atoms, and list the symmetry operations."
-    return CrystalError(Reason.FORMULA_MISMATCH, f"{finding}. {advice}")
+def _disordered(
+    items: Items, sites: Sites, formula: Formula | None, operations: Operations, is_certain: bool
+) -> DisorderedCrystal:
+    crystal, origins = expand_disordered(sites, operations)
+    units = require_formula(crystal, formula) if formula else None
+    density = density_of(crystal.entries, crystal.occupancies)
+    check_contents(items, density, formula, units, operations.order, is_certain)
+    if not is_certain and sites.multiplicities:
+        check_multiplicities(sites.multiplicities, origins, operations.order)
+    return crystal
 
 
-def _check_units(units: float, formula: Formula, stated: float, may_be_more: bool) -> None:
-    # pymatgen and others write the whole cell's content as the formula, and Z beside it.
-    if abs(units - 1) < 0.02 and all(amount % stated == 0 for amount in formula.values()):
-        return
-    if units < 0.98 * stated or (units > 1.02 * stated and not may_be_more):
-        raise _lacks_atoms(
-            f"the atoms make {units:.3g} × {spell(formula)}, but the file states {stated:g} ×"
-        )
-
-
-def _check_density(crystal: Crystal, items: Items) -> None:
-    stated = number_in(text_at(items, _DENSITY_TAG))
-    if stated and 1.25 * _density(crystal) < stated < _MAX_DENSITY:
-        raise _lacks_atoms(
-            f"the atoms weigh {_density(crystal):.3g} g/cm³, but the file states {stated:g}"
-        )
-
-
-def _check_multiplicities(numbers: list[float], origins: np.ndarray, order: int) -> None:
-    if set(numbers) == {1}:  # true in P1, and otherwise a stand-in
-        return
-    stated = np.array(numbers)
-    made = np.bincount(origins, minlength=len(stated))
-    values, counts = np.unique(stated, return_counts=True)
-    is_explained = (
-        (stated == made)[made > 0].all()
-        or (stated * made == order).all()  # SHELX writes the order of the site's symmetry here
-        or (order == 1 and (counts % values == 0).all())  # left from before an expansion to P1
-    )
-    if not is_explained:
-        raise _lacks_atoms(
-            f"the symmetry makes {len(origins)} atoms, but multiplicities state {stated.sum():g}"
-        )
-
-
-def _density(crystal: Crystal) -> float:
-    """g/cm³."""
-    mass = atomic_masses[crystal.numbers].sum()
-    return float(_GRAMS_PER_CM3 * mass / np.abs(np.linalg.det(crystal.lattice)))
-
-
-def _has_stated_density(crystal: Crystal, items: Items) -> bool:
-    stated = number_in(text_at(items, _DENSITY_TAG))
-    return bool(stated and abs(_density(crystal) / stated - 1) < 0.05)
-
-
-def _choose(readings: dict[str, Crystal], items: Items) -> Crystal:
+def _choose(readings: dict[str, Crystal], items: Items) -> str:
     """The one reading that the evidence leaves. Two different crystals are never a coin toss."""
-    dense = {name: c for name, c in readings.items() if _has_stated_density(c, items)}
+    if len(readings) == 1:
+        return next(iter(readings))
+    dense = {name: c for name, c in readings.items() if is_stated_density(density_of(c), items)}
     readings = dense or readings
     contacts = {name: _contacts(crystal) for name, crystal in readings.items()}
     possible = [name for name in readings if contacts[name][0] > _IMPOSSIBLE_CONTACT]
@@ -246,7 +221,7 @@ def _choose(readings: dict[str, Crystal], items: Items) -> Crystal:
             f"the symmetry is ambiguous: {first} and {rivals[0]} give different crystals."
             " List all the operations, or name one setting."
         )
-    return readings[first]
+    return first
 
 
 def _contacts(crystal: Crystal) -> np.ndarray:

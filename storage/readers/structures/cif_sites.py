@@ -31,6 +31,8 @@ class Sites(NamedTuple):
     numbers: NDArray[np.int16]
     frac_coords: Floats
     multiplicities: list[float]  # as the file states them; empty unless it does for every site
+    occupancies: Floats | None  # None if every site is full
+    disorder: str  # the first sign of any
 
 
 def text_at(items: Items, *tags: str) -> str:
@@ -71,7 +73,7 @@ def read_sites(items: Items, formula: Formula | None, last_word: str) -> Sites:
     labels, types = column("_atom_site_label"), column("_atom_site_type_symbol")
     names = [label or kind or "?" for label, kind in zip(labels, types, strict=True)]
     occupancies, flags = column("_atom_site_occupancy"), column("_atom_site_calc_flag")
-    rows = _occupied(names, occupancies, flags, last_word)
+    rows, shares = _occupied(names, occupancies, flags, last_word)
     multiplicities = column(
         "_atom_site_symmetry_multiplicity", "_atom_site_site_symmetry_multiplicity"
     )
@@ -94,11 +96,17 @@ def read_sites(items: Items, formula: Formula | None, last_word: str) -> Sites:
     values = plain_floats(words) or _coordinates(words, [names[row] for row in rows])
     coords = np.array(values, dtype=np.float64).reshape(-1, 3)
     stated = {text: number for text in set(multiplicities) if (number := number_in(text))}
+    partial = (at for at, share in enumerate(shares) if abs(share - 1) > OCCUPANCY_TOLERANCE)
+    disorder = next(
+        (f"site '{excerpt(names[rows[at]])}' has occupancy {shares[at]:g}" for at in partial), ""
+    )
     return Sites(
         lattice,
         np.array([NUMBERS[symbol] for symbol in symbols], dtype=np.int16),
         _fractional(items, lattice, coords) if is_cartesian else coords,
         [stated[text] for text in multiplicities] if stated.keys() == set(multiplicities) else [],
+        np.array(shares) if disorder else None,
+        disorder,
     )
 
 
@@ -138,12 +146,12 @@ def _cell_parameter(tag: str, text: str) -> float:
 
 def _occupied(
     names: list[str], occupancies: list[str | None], flags: list[str | None], last_word: str
-) -> list[int]:
-    """The rows that are atoms: neither dummies nor empty sites."""
+) -> tuple[list[int], list[float]]:
+    """The rows that are neither dummies nor empty sites, and their occupancies unless all are 1."""
     are_full = all(text is None or number_in(text) == 1 for text in set(occupancies))
     if are_full and not any(flags):
-        return list(range(len(names)))
-    rows = []
+        return list(range(len(names))), []
+    rows, shares = [], []
     for row, (name, text, flag) in enumerate(zip(names, occupancies, flags, strict=True)):
         occupancy = 1.0 if text is None else number_in(text)
         if occupancy is None or occupancy != occupancy:
@@ -151,15 +159,23 @@ def _occupied(
         may_be_cut = row == len(names) - 1 and text == last_word
         if _is_dummy(flag) or (occupancy == 0 and not may_be_cut):
             continue
-        if abs(occupancy - 1) > OCCUPANCY_TOLERANCE:
+        if may_be_cut and abs(occupancy - 1) > OCCUPANCY_TOLERANCE and not _is_whole(occupancies):
             raise CrystalError(
                 Reason.DISORDERED,
-                f"site '{excerpt(name)}' has occupancy {occupancy:g}. Give an ordered approximant.",
+                f"the file ends in the occupancy {occupancy:g} of site '{excerpt(name)}', which"
+                " may be cut short. If it is whole, end the line.",
             )
         rows.append(row)
+        shares.append(occupancy)
     if not rows:
         raise unreadable("every site is empty or a dummy. List the atoms.")
-    return rows
+    return rows, shares
+
+
+def _is_whole(occupancies: list[str | None]) -> bool:
+    """Whether the last is written as fully as an earlier one, and is not the start of 0.5."""
+    *earlier, last = (text or "" for text in occupancies)
+    return bool(number_in(last)) and len(last) >= min(map(len, earlier), default=0)
 
 
 def _is_dummy(flag: str | None) -> bool:

@@ -6,7 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from matformer.crystal.crystals import OCCUPANCY_TOLERANCE, Crystal, crystal_from_symbols
+from matformer.crystal.crystals import (
+    OCCUPANCY_TOLERANCE,
+    Crystal,
+    crystal_from_sites,
+    crystal_from_symbols,
+    require_ordered,
+)
 from matformer.crystal.elements import MAX_NUMBER, SYMBOLS
 from matformer.errors import CrystalError, Reason
 from storage.readers.found import unreadable
@@ -109,17 +115,18 @@ def _pymatgen(structure: Document) -> Crystal:
     if isinstance(cell, list):
         cell = {"matrix": cell}
     sites = structure["sites"]
-    symbols = []
-    for number, site in enumerate(sites, 1):
-        species = site["species"]
-        _require_ordered(number, (each.get("occu", 1) for each in species))
-        symbols.append(element_of(species[0]["element"]))
+    species = [
+        [(element_of(each["element"]), float(each.get("occu", 1))) for each in site["species"]]
+        for site in sites
+    ]
+    if not all(species):
+        raise unreadable(f"site {species.index([]) + 1} has no species. Give it one, or remove it.")
     if "matrix" not in cell:
         lattice = lattice_of([cell[key] for key in ("a", "b", "c", "alpha", "beta", "gamma")])
-        return crystal_from_symbols(lattice, symbols, [site["abc"] for site in sites])
+        return crystal_from_sites(lattice, species, [site["abc"] for site in sites])
     key = "abc" if all("abc" in site for site in sites) else "xyz"
     coords = [site[key] for site in sites]
-    return crystal_from_symbols(cell["matrix"], symbols, coords, cartesian=key == "xyz")
+    return crystal_from_sites(cell["matrix"], species, coords, cartesian=key == "xyz")
 
 
 def _jarvis(atoms: Document) -> Crystal:
@@ -154,17 +161,21 @@ def _optimade(attributes: Document) -> Crystal:
         )
     if "disorder" in features and not species:
         raise CrystalError(Reason.DISORDERED, "marked as disordered. Give an ordered approximant.")
-    symbols = {}
-    for name in dict.fromkeys(attributes["species_at_sites"]):
+    names, held = attributes["species_at_sites"], {}
+    for name in dict.fromkeys(names):
         kind = species.get(name, {"chemical_symbols": [name]})
         elements = kind["chemical_symbols"]
-        _require_ordered(f"'{name}'", kind.get("concentration") or [1] * len(elements))
-        symbols[name] = element_of(elements[0])
-    return crystal_from_symbols(
+        if not kind.get("concentration"):
+            _require_ordered(f"'{name}'", [1] * len(elements))
+        shares = zip(elements, kind.get("concentration") or [1], strict=True)
+        held[name] = [(element_of(each), float(n)) for each, n in shares if each != "vacancy"]
+    shown = {name: f"'{excerpt(name)}'" for name in held}
+    return crystal_from_sites(
         vectors,
-        [symbols[name] for name in attributes["species_at_sites"]],
+        [held[name] for name in names],
         attributes["cartesian_site_positions"],
         cartesian=True,
+        names=[shown[name] for name in names],
     )
 
 
@@ -183,7 +194,12 @@ def _ase(atoms: Document) -> Crystal:
 def _native(row: Document) -> Crystal:
     if not row.get("lattice"):
         raise _no_cell()
-    return crystal_from_symbols(row["lattice"], _symbols_of(row["numbers"]), row["frac_coords"])
+    crystal = crystal_from_symbols(row["lattice"], _symbols_of(row["numbers"]), row["frac_coords"])
+    if not (occupancies := row.get("occupancies")):
+        return crystal
+    if np.shape(occupancies) != crystal.numbers.shape:
+        raise unreadable("`occupancies` needs one value for each entry of `numbers`.")
+    return require_ordered(crystal, occupancies, range(1, len(occupancies) + 1))
 
 
 def _array(value: Any) -> Any:

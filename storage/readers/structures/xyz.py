@@ -7,7 +7,12 @@ from functools import partial
 from typing import Any
 
 from matformer.crystal.checks import MAX_ATOMS
-from matformer.crystal.crystals import OCCUPANCY_TOLERANCE, Crystal, crystal_from_symbols
+from matformer.crystal.crystals import (
+    OCCUPANCY_TOLERANCE,
+    Crystal,
+    crystal_from_symbols,
+    require_ordered,
+)
 from matformer.crystal.elements import MAX_NUMBER, SYMBOLS
 from matformer.errors import CrystalError, Reason
 from storage.readers.columns import find_id, typed_value
@@ -124,8 +129,8 @@ def _crystal(count: Line, own: dict[str, str], rows: list[Line], is_unended: boo
         raise unreadable(f"line {comment_line}: Properties needs species and pos. Add them.")
     occupancy = next((starts[n] for n in ("occupancy", "occupancies", "occ") if n in starts), None)
 
-    symbols, coords, written = [], [], []
-    occupancies = _stated_occupancies(own.get("occupancy", ""))
+    symbols, coords, written, occupancies = [], [], [], []
+    stated = _stated_occupancies(own.get("occupancy", ""))
     for number, text in rows:
         words = text.split()
         if len(words) < width:
@@ -144,11 +149,14 @@ def _crystal(count: Line, own: dict[str, str], rows: list[Line], is_unended: boo
         _refuse_type_numbers({unfused(text).split()[kind] for _, text in rows}, rows[0][0])
     if is_unended and position + 3 == width:
         check_last_number(written)
-    if any(not abs(share - 1) <= OCCUPANCY_TOLERANCE for share in occupancies):
+    if any(not abs(share - 1) <= OCCUPANCY_TOLERANCE for share in stated):
         raise CrystalError(
             Reason.DISORDERED, "a site is partly occupied. Give an ordered approximant."
         )
-    return crystal_from_symbols(lattice, symbols, coords, cartesian=True)
+    crystal = crystal_from_symbols(lattice, symbols, coords, cartesian=True)
+    return (
+        require_ordered(crystal, occupancies, range(1, len(rows) + 1)) if occupancies else crystal
+    )
 
 
 def _layout(properties: str, line: int) -> tuple[dict[str, int], int]:

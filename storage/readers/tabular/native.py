@@ -1,18 +1,25 @@
 """Tables whose structures are the columns `lattice`, `numbers` and `frac_coords`."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.crystal.crystals import (
+    OCCUPANCY_TOLERANCE,
+    STRUCTURE_SCHEMA,
+    Crystals,
+    Disordered,
+    require_ordered,
+)
 from matformer.crystal.elements import MAX_NUMBER
-from matformer.errors import Reason
-from matformer.numerics.ragged import offsets_of, plain_values, take_rows
-from storage.disk.batch import Batch, Rejection
-from storage.readers.assemble import checked_batch, without_rows
-from storage.readers.found import unreadable
+from matformer.errors import CrystalError, Reason
+from matformer.numerics.ragged import offsets_of, plain_array, plain_values, take_rows
+from storage.disk.batch import OCCUPANCIES, Batch, DisorderedRows, Rejection
+from storage.readers.assemble import checked_batch, disordered_table, without_rows
+from storage.readers.found import attempt, unreadable
 
 
 def is_native(names: Sequence[str]) -> bool:
@@ -43,6 +50,12 @@ def native_batch(ids: Sequence[str], table: pa.Table, where: str, first_row: int
             f"`numbers` holds what is no element. Give atomic numbers from 1 to {MAX_NUMBER}.",
         ),
     ]
+    if has_occupancies := OCCUPANCIES in table.column_names:
+        shares, share_offsets = _numbers_in(table, OCCUPANCIES)
+        is_uneven = (np.diff(share_offsets) != 0) & (np.diff(share_offsets) != n_atoms)
+        message = "`occupancies` needs one value for each entry of `numbers`."
+        checks.append((is_uneven, Reason.UNREADABLE, message))
+        table = table.drop_columns(OCCUPANCIES)
     rejected: dict[int, Rejection] = {}
     for failed, reason, message in checks:
         for row in np.flatnonzero(failed).tolist():
@@ -60,11 +73,47 @@ def native_batch(ids: Sequence[str], table: pa.Table, where: str, first_row: int
     crystals = Crystals(
         lattice.reshape(-1, 3, 3), numbers.astype(np.int16), coords.reshape(-1, 3), offsets
     )
-    columns = dict(zip(others.column_names, others.columns, strict=True))
+    disordered = []
+    if has_occupancies:
+        each = [shares[share_offsets[row] : share_offsets[row + 1]] for row in rows]
+        crystals, faults = _ordered(crystals, each)
+        for at, fault in faults.items():
+            message = f"{where}, row {first_row + rows[at]}: {fault.message}"
+            rejected[rows[at]] = Rejection(ids[at], fault.reason, message)
+        if mixed := {at: fault for at, fault in faults.items() if isinstance(fault, Disordered)}:
+            places = np.array(list(mixed))
+            own = _columns(others.take(plain_array(places)))
+            kept = disordered_table([ids[at] for at in mixed], list(mixed.values()), own)
+            disordered.append(DisorderedRows(kept, places - np.searchsorted(list(faults), places)))
+        ids = [id for at, id in enumerate(ids) if at not in faults]
+        rows, others = np.delete(rows, list(faults)), without_rows(others, faults)
     malformed = [rejected[row] for row in sorted(rejected)]
-    return checked_batch(
-        ids, crystals, columns, malformed, lambda row: f"{where}, row {first_row + rows[row]}"
-    )
+
+    def place_of(row: int) -> str:
+        return f"{where}, row {first_row + rows[row]}"
+
+    return checked_batch(ids, crystals, _columns(others), malformed, place_of, disordered)
+
+
+def _columns(table: pa.Table) -> dict[str, pa.ChunkedArray]:
+    return dict(zip(table.column_names, table.columns, strict=True))
+
+
+def _ordered(
+    crystals: Crystals, occupancies: list[NDArray[np.float64]]
+) -> tuple[Crystals, dict[int, CrystalError]]:
+    """The crystals whose sites are full or empty, and what is wrong with the others."""
+    ordered, faults = [], {}
+    for at, shares in enumerate(occupancies):
+        if (np.abs(shares - 1) <= OCCUPANCY_TOLERANCE).all():
+            ordered.append(crystals[at])
+            continue
+        outcome = attempt(partial(require_ordered, crystals[at], shares, range(1, len(shares) + 1)))
+        if isinstance(outcome, CrystalError):
+            faults[at] = outcome
+        else:
+            ordered.append(outcome)
+    return Crystals.stack(ordered), faults
 
 
 def _numbers_in(table: pa.Table, name: str) -> tuple[NDArray[np.float64], NDArray[np.int64]]:

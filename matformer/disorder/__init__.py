@@ -1,0 +1,1 @@
+"""Crystals with shared or partly empty sites, represented by ordered supercells."""
