@@ -8,3 +8,4 @@ Task = Literal["auto", "regression", "classification"]
 
 DEFAULT_MAX_ATOMS = 40  # in the primitive cell of a generated candidate
 DEFAULT_FORCE_FIELD = "sevennet-0"
+MAX_SUPERCELL_ATOMS = 200  # of an ordering, unless the cell as given has more

@@ -12,7 +12,7 @@ import xxhash
 
 from flows.runtime.plain import PLAIN_STEPS
 from flows.stages.steps import Steps
-from matformer.crystal.crystals import crystal_from_structure
+from matformer.crystal.crystals import Disordered, crystal_from_structure
 from matformer.errors import CrystalError, MatformerError
 from storage.disk.batch import Batch
 from storage.disk.snapshots import Origin, Snapshot
@@ -76,7 +76,7 @@ def _record(id: str, structure: Any) -> Record:
     try:
         return Record(id, crystal_from_structure(structure), columns)
     except CrystalError as error:
-        return Record(id, error)
+        return Record(id, error, columns if isinstance(error, Disordered) else {})
 
 
 def _of_table(table: pl.DataFrame, workspace: Workspace) -> Snapshot:
@@ -88,8 +88,9 @@ def _of_table(table: pl.DataFrame, workspace: Workspace) -> Snapshot:
 def _stored(batches: list[Batch], workspace: Workspace) -> Snapshot:
     def contents() -> Iterator[bytes]:
         for batch in batches:
-            yield from (part.serialize().to_pybytes() for part in batch.table.to_batches())
-            yield repr((batch.table.schema, batch.rejected)).encode()
+            for table in (batch.table, *(rows.table for rows in batch.disordered)):
+                yield from (part.serialize().to_pybytes() for part in table.to_batches())
+                yield repr((table.schema, batch.rejected)).encode()
 
     digest = xxhash.xxh3_64()
     for content in contents():

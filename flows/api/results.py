@@ -62,6 +62,11 @@ class Screening:
         return self._table("relaxations")
 
     @cached_property
+    def orderings(self) -> pl.DataFrame:
+        """The ordered supercells of the disordered crystals, with each model's prediction."""
+        return self._table("orderings")
+
+    @cached_property
     def rejected(self) -> pl.DataFrame:
         """The inputs that could not be scored, each with its reason."""
         return self._table("rejected")

@@ -40,4 +40,5 @@ PrefectOption = Annotated[
         "--prefect", help="With no PREFECT_API_URL, record the run on Prefect's embedded server."
     ),
 ]
+OrderingsOption = Annotated[int | None, screen_option("orderings", "N")]
 ForceFieldOption = Annotated[str, screen_option("force_field", "NAME")]

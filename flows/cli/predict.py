@@ -9,6 +9,7 @@ from flows.cli.digits import in_float32_digits
 from flows.cli.options import (
     MODEL_HELP,
     DeviceOption,
+    OrderingsOption,
     PrecisionOption,
     ThresholdOption,
     WorkspaceOption,
@@ -18,7 +19,13 @@ from flows.messages import tell
 from matformer.errors import MatformerError
 
 if TYPE_CHECKING:
+    import polars as pl
     import pyarrow as pa
+
+    from flows.stages.disorder.predicting import Entry
+    from matformer.disorder.cautions import Tally
+    from matformer.trained.card import ModelCard
+    from storage.disk.batch import Batch, Rejection
 
 CRYSTALS_PER_JOB = 256
 
@@ -32,15 +39,16 @@ def predict(
     precision: PrecisionOption = "exact",
     device: DeviceOption = "auto",
     workspace: WorkspaceOption = None,
+    orderings: OrderingsOption = None,
 ) -> None:
     """Print a prediction for each crystal. Nothing is stored."""
     from functools import partial
     from itertools import chain
 
-    import polars as pl
-
     from flows.stages.score.loaded import load_model
     from matformer.crystal.crystals import Crystals
+    from matformer.disorder import require_orderings
+    from matformer.disorder.cautions import Tally
     from matformer.trained.catalogue import DEFAULT_MODEL
     from matformer.trained.estimates import threshold_for
     from storage.disk.registry import resolve_model
@@ -48,6 +56,7 @@ def predict(
     from storage.jobs.executors import in_threads
     from storage.readers import list_files
 
+    require_orderings(orderings)
     folder, card = resolve_model(Workspace(workspace), model or DEFAULT_MODEL)
     threshold = threshold_for(card, ewt_threshold)
     for path in paths:
@@ -57,17 +66,56 @@ def predict(
         crystals, ids = Crystals.from_arrow(table), table["id"].to_pylist()
         return load_model(folder, device).predict_crystals(crystals, ids, threshold, precision)
 
-    frames = in_threads(partial(predict_part, table) for table in _read(paths))
+    def predict_mixed(entries: list[Entry]) -> pl.DataFrame:
+        ids, crystals = zip(*entries, strict=True)
+        return load_model(folder, device).predict_mixed(crystals, ids, threshold, precision)
+
+    if orderings:
+        tally = Tally(n_orderings=orderings)
+        jobs = (partial(predict_mixed, part) for part in _entries(paths, orderings))
+        frames = _tallied(in_threads(jobs), tally)
+    else:
+        frames = in_threads(partial(predict_part, table) for table in _tables(paths))
     first = next(frames, None)
     if first is None:
-        raise MatformerError("Nothing could be scored. Give files of ordered, periodic crystals.")
+        raise MatformerError("Nothing could be scored. Give files of periodic crystals.")
     if not card.calibration.is_reliable:
         tell(f"Warning: {card.calibration.caution(card.name)}")
     rows = (row for each in chain([first], frames) for row in each.iter_rows())
     print_rows(first.columns, in_float32_digits(rows))
+    if orderings and tally.n_crystals:
+        _tell_of_disorder(tally, card)
 
 
-def _read(paths: list[str]) -> Iterator[pa.Table]:
+def _tables(paths: list[str]) -> Iterator[pa.Table]:
+    for batch in _read(paths):
+        for rejection in batch.rejected:
+            _tell_of(rejection)
+        for start in range(0, len(batch.table), CRYSTALS_PER_JOB):
+            yield batch.table.slice(start, CRYSTALS_PER_JOB)
+
+
+def _entries(paths: list[str], n_orderings: int) -> Iterator[list[Entry]]:
+    from flows.stages.disorder.predicting import in_order_given
+    from matformer.disorder.orderings import Orderings
+    from storage.disk.batch import Rejection
+
+    for batch in _read(paths):
+        part, n_cells = [], 0
+        for each in in_order_given(batch, n_orderings):
+            if isinstance(each, Rejection):
+                _tell_of(each)
+                continue
+            part.append(each)
+            n_cells += n_orderings if isinstance(each[1], Orderings) else 1
+            if n_cells >= CRYSTALS_PER_JOB:
+                yield part
+                part, n_cells = [], 0
+        if part:
+            yield part
+
+
+def _read(paths: list[str]) -> Iterator[Batch]:
     from matformer.numerics.hardware import n_cores
     from storage.readers import read_path
 
@@ -75,9 +123,25 @@ def _read(paths: list[str]) -> Iterator[pa.Table]:
     for path in paths:
         for batch in read_path(path, n_workers=n_cores()):
             n_skipped += batch.n_skipped
-            for rejection in batch.rejected:
-                tell(f"Rejected {rejection.id}: {rejection.reason}: {rejection.message}")
-            for start in range(0, len(batch.table), CRYSTALS_PER_JOB):
-                yield batch.table.slice(start, CRYSTALS_PER_JOB)
+            yield batch
     if n_skipped:
         tell(f"Passed over {n_skipped:,} other files.")
+
+
+def _tallied(frames: Iterator[pl.DataFrame], tally: Tally) -> Iterator[pl.DataFrame]:
+    for frame in frames:
+        tally.add(frame.select("id", "composition_miss", "too_dilute").iter_rows())
+        yield frame
+
+
+def _tell_of(rejection: Rejection) -> None:
+    tell(f"Rejected {rejection.id}: {rejection.reason}: {rejection.message}")
+
+
+def _tell_of_disorder(tally: Tally, card: ModelCard) -> None:
+    from matformer.disorder.cautions import UNCALIBRATED
+    from matformer.trained.suitability import unsuited_to_orderings
+
+    tell(tally.fact())
+    for caution in filter(None, [*tally.cautions(), unsuited_to_orderings([card]), UNCALIBRATED]):
+        tell(f"Warning: {caution}")

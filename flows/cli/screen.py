@@ -10,6 +10,7 @@ from flows.cli.options import (
     ForceFieldOption,
     HullColumnOption,
     HullOption,
+    OrderingsOption,
     PrecisionOption,
     PrefectOption,
     SchedulerOption,
@@ -43,6 +44,7 @@ def screen(
     relax: Annotated[int | None, screen_option("relax", "N", min=0)] = None,
     force_field: ForceFieldOption = ScreenRequest.force_field,
     prefect: PrefectOption = False,
+    orderings: OrderingsOption = None,
 ) -> None:
     """Score and rank libraries, and publish the result to DuckDB.
 
@@ -71,6 +73,7 @@ def screen(
         workspace=str(folder.root),
         relax=relax,
         force_field=force_field,
+        orderings=orderings,
     )
     request = ScreenRequest(**options)
     if prefect or session.is_needed([*libraries, *request.hulls]):

@@ -2,6 +2,7 @@ from typing import Annotated
 
 from flows.cli.options import (
     DeviceOption,
+    OrderingsOption,
     PrefectOption,
     SchedulerOption,
     Source,
@@ -33,6 +34,7 @@ def train(
     dask_scheduler: SchedulerOption = None,
     workspace: WorkspaceOption = None,
     prefect: PrefectOption = False,
+    orderings: OrderingsOption = None,
 ) -> None:
     """Train a model, and put it in service if it is no worse."""
     from flows.runtime import session
@@ -59,6 +61,7 @@ def train(
         pattern=pattern,
         dask_scheduler=dask_scheduler,
         workspace=str(folder.root),
+        orderings=orderings,
     )
     request = TrainRequest(**options)
     if prefect or session.is_needed([source]):

@@ -15,6 +15,7 @@ from flows.report.systems import best_systems
 from flows.report.table import top_columns
 from flows.stages.rank.summary import lines_of_kind, outcome, overrates_stability, summary_lines
 from matformer.generation.candidates import GENERATED_COLUMN
+from matformer.trained.suitability import unsuited_to_orderings
 from storage.disk.engine import connect
 from storage.disk.runs import Run
 from storage.disk.workspace import Workspace
@@ -57,6 +58,7 @@ def _cautions(run: Run, models: Sequence[facts.ModelFacts]) -> list[str]:
     return [
         *([] if run.n_ranked else [outcome(run)]),
         *lines_of_kind(run, "caution"),
+        *filter(None, [run.library.disorder and unsuited_to_orderings(cards)]),
         *(c.calibration.caution(c.name) for c in cards if not c.calibration.is_reliable),
         *(
             f"{card.name} learned from relaxed cells, and these candidates are generated and "

@@ -33,7 +33,8 @@ def best_systems(
     connection: Connection, workspace: Workspace, run: Run, top: Sequence[Row]
 ) -> list[BestSystem]:
     """Those of the best new compounds, then those of known crystals, then single elements."""
-    judged = [row for row in top if row["e_above_hull"] is not None]
+    # The diagrams take formulas in whole numbers, which a disordered crystal's may not be.
+    judged = [row for row in top if row["e_above_hull"] is not None and "." not in row["formula"]]
     judged.sort(key=lambda row: (len(_system_of(row)) == 1, row["known"]))
     systems = list(dict.fromkeys(map(_system_of, judged)))[:N_SYSTEMS]
     if not systems:

@@ -13,6 +13,7 @@ from matformer.errors import MatformerError
 from matformer.generation.candidates import GENERATED_COLUMN
 from matformer.properties import MP_GGA, Property
 from matformer.trained.catalogue import DEFAULT_MODEL, GGA_UNRELAXED_MODEL, UNRELAXED_MODEL
+from matformer.trained.suitability import unsuited_to_orderings
 from storage.disk.registry import StoredModel, resolve_model
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
@@ -41,6 +42,8 @@ def check_request(
 
 def warn_if_unrelaxed(library: Snapshot, models: Sequence[StoredModel]) -> None:
     relaxed = [model.card.name for model in models if not model.card.graph.estimated_volume]
+    if library.disorder and (caution := unsuited_to_orderings([m.card for m in models])):
+        log.warning("%s", caution)
     if relaxed and GENERATED_COLUMN in library.columns:
         log.warning(
             "These candidates are generated and unrelaxed, and %s learned from relaxed cells, so "

@@ -10,6 +10,7 @@ from typing import Annotated
 
 from flows.stages.options import Request, listed, require_positive, require_share
 from matformer.choices import DEFAULT_FORCE_FIELD, DEFAULT_MAX_ATOMS, GraphKind, PresetName, Task
+from matformer.disorder import require_orderings
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import Device, Precision
 
@@ -21,6 +22,9 @@ _Preset = Annotated[PresetName, "The network and its recipe: default, compact or
 _Epochs = Annotated[int | None, "By default, as the preset says for this many labels."]
 _Device = Annotated[Device, "auto takes a GPU if there is one; cuda fails without one."]
 _Scheduler = Annotated[str | None, "The address of a Dask scheduler, whose cluster does the work."]
+_Orderings = Annotated[
+    int | None, "Represent each disordered crystal by this many ordered supercells."
+]
 _Workspace = Annotated[str | Path | None, "By default MATFORMER_WORKSPACE, else ./workspace."]
 
 
@@ -78,6 +82,7 @@ class ScreenRequest(Request):
     force_field: Annotated[
         str, "sevennet-0, sevennet-l3i5, chgnet, or one that an installed package offers."
     ] = DEFAULT_FORCE_FIELD
+    orderings: _Orderings = None
 
     def check(self) -> None:
         if self.ewt_threshold is not None and not 0 < self.ewt_threshold < inf:
@@ -85,6 +90,7 @@ class ScreenRequest(Request):
         require_share("min_ewt", self.min_ewt, "a probability")
         require_share("retrain_share", self.retrain_share)
         require_positive(epochs=self.epochs, relax=self.relax or None)
+        require_orderings(self.orderings)
 
     @property
     def generates(self) -> bool:
@@ -123,6 +129,7 @@ class ScreenRequest(Request):
             device=self.train_device,
             retrain_share=self.retrain_share,
             unrelaxed=self.generates,
+            orderings=self.orderings,
         )
 
 
@@ -153,11 +160,13 @@ class TrainRequest(Request):
     unrelaxed: Annotated[bool, "Make a model for cells that are not yet relaxed."] = False
     graph: Annotated[GraphKind, "radius, or with the paper preset t-fully."] = "radius"
     pattern: Annotated[bool, "Add the six self-edges that fix the cell's shape."] = True
+    orderings: _Orderings = None
 
     def check(self) -> None:
         from storage.disk.registry import check_name
 
         require_positive(epochs=self.epochs)
+        require_orderings(self.orderings)
         require_share("retrain_share", self.retrain_share)
         if not 0 <= self.seed < 2**32:
             raise MatformerError(f"The seed is {self.seed}. Give one from 0 to {2**32 - 1}.")

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from flows.stages.disorder.merging import energy_model, only_orderings
 from flows.stages.generating import GenerationOrder
 from flows.stages.options import listed
 from flows.stages.preflight import (
@@ -32,7 +33,7 @@ from flows.stages.train.job import Training
 from flows.stages.train.upkeep import default_targets, keep_in_service
 from matformer.numerics.hardware import choose_device
 from storage.disk.registry import StoredModel, TrainingOutcome, keep_model
-from storage.disk.runs import Run
+from storage.disk.runs import Run, Work
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import combine
@@ -70,9 +71,7 @@ def run_screening(request: ScreenRequest, steps: Steps) -> Screened:
         warn_if_unrelaxed(candidates, models)
         models = [keep_model(workspace, model) for model in models]
         hull = _hull(context, models[0])
-        work = steps.score(
-            workspace, candidates, models, executor, request.precision, request.device
-        )
+        work = _score(context, candidates, models)
         with workspace.scratch() as scratch:
             draft = steps.rank(
                 workspace, candidates, models, request, work, started_at, hull, scratch
@@ -116,12 +115,22 @@ def _candidates(context: _Context) -> Snapshot:
     if request.generates:
         prototypes = fetch(request.prototypes) if request.prototypes else None
         parts.append(steps.generate(workspace, _generation(request), prototypes))
-    return combine(workspace, parts)
+    return steps.order(workspace, combine(workspace, parts), request.orderings)
+
+
+def _score(context: _Context, candidates: Snapshot, models: list[StoredModel]) -> Work:
+    request, steps, workspace, executor, _ = context
+    how = executor, request.precision, request.device
+    if candidates.disorder and (judge := energy_model(workspace, models)) not in models:
+        log.info("%s finds the lowest ordering of each crystal.", judge.card.name)
+        orderings = only_orderings(workspace, candidates)
+        steps.score(workspace, orderings, [keep_model(workspace, judge)], *how)
+    return steps.score(workspace, candidates, models, *how)
 
 
 def _train(context: _Context, candidates: Snapshot) -> list[TrainingOutcome]:
     request, steps, workspace, executor, fetch = context
-    source = fetch(request.source)
+    source = steps.order(workspace, fetch(request.source), request.orderings)
     targets = listed(request.properties) or default_targets(source)
     trainings = [Training(workspace, source, request.training_of(target)) for target in targets]
     # A mistake in the SQL or the hull must show before the hours of training.

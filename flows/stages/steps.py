@@ -7,6 +7,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from flows.stages.disorder.ordering import with_orderings
 from flows.stages.generating import generate_snapshot
 from flows.stages.rank.run import Draft, draft_run
 from flows.stages.relax.reranking import relax_best
@@ -35,6 +36,7 @@ class Steps:
     rank: Callable[..., Draft] = draft_run
     relax: Callable[..., Draft] = relax_best
     publish: Callable[[Workspace], bool] = publish
+    order: Callable[[Workspace, Snapshot, int | None], Snapshot] = with_orderings
     # What needs more than the stages have: a cluster, a Prefect server, the report.
     executor: OpenExecutor = lambda *_: nullcontext(LocalExecutor())
     send_training: SendTraining | None = None

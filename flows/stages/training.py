@@ -31,8 +31,13 @@ def run_training(request: TrainRequest, steps: Steps) -> Trained:
     check_training(request, steps)
     workspace = Workspace(request.workspace)
     with workspace.in_use(), steps.executor(workspace, request.dask_scheduler) as executor:
-        source = steps.fetcher(workspace)(request.source)
-        log.info("%s", describe_snapshot(source))
+        source = steps.order(workspace, steps.fetcher(workspace)(request.source), request.orderings)
+        lines = [describe_snapshot(source)]
+        lines += [source.disorder.fact()] if source.disorder else []
+        for line in lines:
+            log.info("%s", line)
+        for caution in source.disorder.cautions() if source.disorder else ():
+            log.warning("%s", caution)
         outcome = steps.train(workspace, source, request, executor)
         log.info("%s", outcome.message)
-    return Trained(outcome, [describe_snapshot(source), outcome.message])
+    return Trained(outcome, [*lines, outcome.message])

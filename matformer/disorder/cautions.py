@@ -1,12 +1,14 @@
 """What a user must hear of predictions that come from orderings."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 from pydantic import BaseModel
 
-from matformer.disorder.supercells import MAX_ATOMS
+from matformer.choices import MAX_SUPERCELL_ATOMS
 
 N_NAMED = 3
+VERSION_MARK = "orderings"  # ends the version of a source that was given any
 UNCALIBRATED = (
     "The intervals of disordered crystals are widened by the spread of their orderings, "
     "but are not calibrated on disorder."
@@ -23,9 +25,9 @@ class Tally(BaseModel):
     n_too_dilute: int = 0
     too_dilute: list[str] = []  # the first few
 
-    def add(self, crystals: Iterable[tuple[str, float, str | None]]) -> None:
-        """Each has its id, `composition_miss` and `too_dilute`."""
-        for id, miss, dilute in crystals:
+    def add(self, crystals: Iterable[tuple[Any, ...]]) -> None:
+        """Each has its id, `composition_miss` and `too_dilute`. One with no miss is ordered."""
+        for id, miss, dilute in (each for each in crystals if each[1] is not None):
             self.n_crystals += 1
             if miss > self.worst_miss:
                 self.worst_miss, self.worst_id = miss, id
@@ -49,15 +51,7 @@ class Tally(BaseModel):
         if self.n_too_dilute:
             more = f"; and {self.n_too_dilute - N_NAMED:,} more" * (self.n_too_dilute > N_NAMED)
             yield (
-                f"Too dilute for a supercell of {MAX_ATOMS} atoms: {'; '.join(self.too_dilute)}"
-                f"{more}. Such a dopant gets one atom, which overstates it, and such vacancies "
-                "may be filled."
+                f"Too dilute for a supercell of {MAX_SUPERCELL_ATOMS} atoms: "
+                f"{'; '.join(self.too_dilute)}{more}. Such a dopant gets one atom, which "
+                "overstates it, and such vacancies may be filled."
             )
-
-
-def unsuited(models: Sequence[str], better: str) -> str:
-    return (
-        f"Orderings are not relaxed, and {', '.join(models)} learned from relaxed cells. For "
-        f"formation energies use --model {better}; for another property, train a model with "
-        "--unrelaxed or --orderings."
-    )

@@ -42,7 +42,7 @@ def sites_of(crystal: DisorderedCrystal) -> Sites:
     _check(crystal)
     (lattice, numbers, coords), occupancies = crystal
     coords = coords % 1 % 1  # once leaves 1.0 for a tiny negative number
-    order = np.lexsort((occupancies, numbers, *coords.T))
+    order = np.lexsort((*coords.T, occupancies, numbers, *(coords.round(5) % 1).T))
     numbers, coords, occupancies = numbers[order], coords[order], occupancies[order]
     firsts = np.array([near.min() for near, _ in neighbours(lattice, coords, SAME_SITE)])
     kept, site = np.unique(firsts[firsts], return_inverse=True)

@@ -4,12 +4,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from matformer.crystal.checks import MAX_ATOMS as MAX_SITES
+from matformer.choices import MAX_SUPERCELL_ATOMS
+from matformer.crystal.checks import MAX_ATOMS
 from matformer.crystal.lattice import reduce_basis
 from matformer.disorder.sites import Sites
 from matformer.numerics.arrays import Floats, Ints
 
-MAX_ATOMS = 200  # of a supercell, unless the cell as given has more
 MIN_MIXED_SITES = 8  # fewer have hardly more than one arrangement
 # An element's count may miss by this share of itself, and by this share of all atoms.
 RELATIVE_MISS, ABSOLUTE_MISS = 0.1, 0.005
@@ -20,7 +20,7 @@ def choose_size(sites: Sites) -> int:
     """How many cells: the fewest that keep the composition, else those that come nearest."""
     amounts = sites.amounts
     n_atoms = amounts[1:].sum()
-    most = min(MAX_ATOMS / n_atoms + 1e-4, MAX_SITES / len(sites.kinds), MAX_ATOMS)
+    most = min(MAX_SUPERCELL_ATOMS / max(n_atoms, 1) + 1e-4, MAX_ATOMS / len(sites.kinds))
     n_mixed = sites.n_of_kind[sites.shares.max(axis=1) < 1].sum()
     sizes = np.arange(1, max(int(most), 1) + 1)
     sizes = sizes[(sizes * n_mixed >= MIN_MIXED_SITES) | (sizes == sizes[-1]) | (n_mixed == 0)]
@@ -69,7 +69,7 @@ def supercell(sites: Sites, size: int) -> Sites:
     return sites._replace(lattice=lattice, frac_coords=coords, kinds=sites.kinds.repeat(size))
 
 
-@lru_cache(maxsize=MAX_ATOMS)
+@lru_cache(maxsize=MAX_SUPERCELL_ATOMS)
 def _shapes(size: int) -> Ints:
     """(n, 3, 3) Hermite normal forms: one for each superlattice, or a fixed sample of them."""
     forms = []

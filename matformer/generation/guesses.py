@@ -15,7 +15,7 @@ from matformer.generation.prototypes import find_prototypes
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import GraphSettings
 from matformer.learning.examples import Examples
-from matformer.learning.splits import hash_split
+from matformer.learning.splits import Kinship, hash_split
 from matformer.numerics.arrays import Floats
 
 Guess = Literal["rebuilt", "displaced"]
@@ -38,6 +38,7 @@ def guessed_examples(
     seed: int = 0,
     only: Guess | None = None,
     of_split: str | None = None,
+    kinship: Kinship | None = None,
 ) -> Iterator[Callable[[], Examples]]:
     """Jobs that each make a shard of guesses, labelled as the crystals that they relax to.
 
@@ -45,7 +46,10 @@ def guessed_examples(
     in each way, and with `only` all come once in that way, where it is possible.
     """
     relaxed = build_graphs(crystals, GraphSettings(n_neighbours=1, pattern=False))
+    relaxed = kinship.on_one_side(relaxed) if kinship else relaxed
     split = hash_split(relaxed) if split is None else split
+    if kinship:  # a held-out crystal counts once
+        split = np.where(kinship.is_further & (split != "train"), "", split)
     generator = np.random.default_rng(seed)
     rebuilt = {} if only == "displaced" else dict(_rebuilt(crystals, split == "train", generator))
     # A displaced cell has no symmetry to fold, so the large ones get fewer copies.

@@ -30,6 +30,7 @@ class Examples:
     graphs: Graphs
     labels: Floats  # in the property's unit; NaN where there is none
     split: NDArray[np.str_]  # "train", "val" or "test"; any other is left out
+    is_further: NDArray[np.bool_] | None = None  # an ordering of a crystal, but not its first
 
     def __len__(self) -> int:
         return len(self.graphs)
@@ -74,6 +75,8 @@ class Dataset:
             split = np.where((split == "train") & lent, "val", split)
         usable = ~np.isnan(self.quantity.to_learned(examples.labels))
         usable &= np.isin(split, list(self.sizes))
+        if examples.is_further is not None:  # a held-out crystal counts once
+            usable &= ~examples.is_further | (split == "train")
         return Examples(examples.graphs, examples.labels, split).take(np.flatnonzero(usable))
 
     def _survey(self) -> None:

@@ -20,6 +20,7 @@ from matformer.trust.calibration import (
 
 SIGNALS = ("log_error", "log_novelty")  # the columns of the scores that the calibration reads
 COVERAGE = 0.9
+MEDIAN_OF_NORMAL = 0.6745  # the size of an error, in standard deviations
 MIN_GROUP = 5  # held-out labels for a calibration of its own
 
 
@@ -72,10 +73,15 @@ def _calibrated(
     """`estimate(calibration, scale)`, with each crystal under its own calibration."""
     assert isinstance(card.calibration, Calibration)
     signals = _signals(scores)
-    found = estimate(card.calibration, card.calibration.scale(signals, _added_errors(scores)))
+    added, spread = _added_errors(scores), 0.0
+    if "spread" in scores:  # of a disordered crystal's orderings
+        spread = MEDIAN_OF_NORMAL * scores["spread"].to_numpy()
+        added = np.hypot(added, spread)
+    found = estimate(card.calibration, card.calibration.scale(signals, added))
     if (other := card.calibration_on_bound) is None:
         return found
-    return np.where(_on_bound(card.property, scores), estimate(other, other.scale(signals)), found)
+    on_bound = estimate(other, other.scale(signals, spread))
+    return np.where(_on_bound(card.property, scores), on_bound, found)
 
 
 def describe(card: ModelCard, scores: pl.DataFrame, threshold: float | None = None) -> pl.DataFrame:

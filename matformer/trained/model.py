@@ -10,9 +10,13 @@ import polars as pl
 import torch
 
 from matformer.crystal.checks import find_faults
-from matformer.crystal.crystals import Crystals, crystal_from_structure
+from matformer.crystal.crystals import Crystal, Crystals, Disordered, crystal_from_structure
 from matformer.crystal.elements import SYMBOLS
 from matformer.crystal.formulas import formulas
+from matformer.disorder import require_orderings
+from matformer.disorder.cautions import UNCALIBRATED, Tally
+from matformer.disorder.means import mean_scores
+from matformer.disorder.orderings import Orderings, order
 from matformer.errors import CrystalError, MatformerError
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import Graphs
@@ -21,12 +25,21 @@ from matformer.trained.card import read_card
 from matformer.trained.estimates import class_names, describe
 from matformer.trained.folder import read_network, read_reference
 from matformer.trained.inference import run_network, tabulate_scores
+from matformer.trained.suitability import unsuited_to_orderings
 
 log = logging.getLogger(__name__)
 
 CRYSTALS_AT_ONCE = 4096  # bounds the graphs that `predict` holds
 # eV/atom. A wider one marks a wild extrapolation, which must not reach a ranking or a hull.
 WIDEST_INTERVAL = 1.0
+_DISORDER = pl.Schema(
+    {
+        "n_orderings": pl.Int64,
+        "spread": pl.Float64,
+        "composition_miss": pl.Float64,
+        "too_dilute": pl.String,
+    }
+)
 
 
 class Model:
@@ -62,28 +75,35 @@ class Model:
         *,
         threshold: float | None = None,
         precision: Precision = "exact",
+        orderings: int | None = None,
     ) -> pl.DataFrame:
         """A row for each pymatgen `Structure` or ASE `Atoms`, in order, with its position as `id`.
 
         `p_within` is the chance that the error is at most `threshold`, by default the card's.
+        With `orderings`, a disordered structure gets the mean over that many ordered supercells.
         Raises `CrystalError`, naming the position, if a structure is unusable.
         """
         if hasattr(structures, "sites") or hasattr(structures, "get_atomic_numbers"):
             structures = [structures]
-        each = []
-        for position, structure in enumerate(structures):
-            try:
-                each.append(crystal_from_structure(structure))
-            except CrystalError as error:
-                raise _at(position, error) from None
-        crystals = Crystals.stack(each)
-        for position, fault in find_faults(crystals).items():
-            raise _at(position, fault)
+        require_orderings(orderings)
+        each = [_cells(at, structure, orderings) for at, structure in enumerate(structures)]
+        ordered = {at: one for at, one in enumerate(each) if isinstance(one, Crystal)}
+        crystals = Crystals.stack(ordered.values())
+        for row, fault in find_faults(crystals).items():
+            raise _at(list(ordered)[row], fault)
         if not self.card.calibration.is_reliable:
             log.warning(self.card.calibration.caution(self.card.name))
-        return self.predict_crystals(
-            crystals, list(map(str, range(len(each)))), threshold, precision
-        )
+        ids = list(map(str, range(len(each))))
+        if not orderings:
+            return self.predict_crystals(crystals, ids, threshold, precision)
+        table = self.predict_mixed(each, ids, threshold, precision)
+        if len(ordered) < len(each):
+            tally = Tally(n_orderings=orderings)
+            tally.add(table.select("id", "composition_miss", "too_dilute").iter_rows())
+            unsuited = unsuited_to_orderings([self.card])
+            for caution in filter(None, [*tally.cautions(), unsuited, UNCALIBRATED]):
+                log.warning("%s", caution)
+        return table
 
     def edges(self, structure: Any) -> pl.DataFrame:
         """The graph that the network reads: `receiver`, `sender`, `distance` in Å, and `count`.
@@ -106,9 +126,45 @@ class Model:
         precision: Precision = "exact",
     ) -> pl.DataFrame:
         """As `predict`, for crystals that passed `find_faults`."""
+        return self._table(crystals, ids, self._scores(crystals, precision), threshold)
+
+    def predict_mixed(
+        self,
+        crystals: Sequence[Crystal | Orderings],
+        ids: Sequence[str],
+        threshold: float | None = None,
+        precision: Precision = "exact",
+    ) -> pl.DataFrame:
+        """As `predict_crystals`, with columns on disorder that are null for an ordered crystal."""
+        ordered = {at: one for at, one in enumerate(crystals) if isinstance(one, Crystal)}
+        mixed = {at: one for at, one in enumerate(crystals) if isinstance(one, Orderings)}
+        cells = Crystals.stack(ordered.values())
+        table = self.predict_crystals(cells, [ids[at] for at in ordered], threshold, precision)
+        table = table.with_columns(pl.lit(None, kind).alias(n) for n, kind in _DISORDER.items())
+        if not mixed:
+            return table
+        [n_each] = {len(one.cells) for one in mixed.values()}
+        cells = Crystals.stack(cell for one in mixed.values() for cell in one.cells)
+        means = mean_scores(self.card.property, self._scores(cells, precision), n_each)
+        firsts = cells.take(np.arange(0, len(cells), n_each))
+        facts = [
+            (n_each, spread, one.composition_miss, one.too_dilute)
+            for spread, one in zip(means["spread"], mixed.values(), strict=True)
+        ]
+        others = self._table(firsts, [ids[at] for at in mixed], means, threshold).with_columns(
+            pl.Series("formula", [one.formula for one in mixed.values()]),
+            *pl.DataFrame(facts, _DISORDER, orient="row"),
+        )
+        return pl.concat([table, others], how="vertical_relaxed")[np.argsort([*ordered, *mixed])]
+
+    def _scores(self, crystals: Crystals, precision: Precision) -> pl.DataFrame:
         parts = np.array_split(np.arange(len(crystals)), len(crystals) // CRYSTALS_AT_ONCE + 1)
         graphs = (build_graphs(crystals.take(rows), self.card.graph) for rows in parts)
-        scores = pl.concat(self.score(part, precision) for part in graphs)
+        return pl.concat(self.score(part, precision) for part in graphs)
+
+    def _table(
+        self, crystals: Crystals, ids: Sequence[str], scores: pl.DataFrame, threshold: float | None
+    ) -> pl.DataFrame:
         quantity = self.card.property
         table = pl.DataFrame(
             [
@@ -125,6 +181,19 @@ class Model:
         if quantity.classes:
             return table.with_columns(class_names(quantity, table["value"]), probability="p_within")
         return table
+
+
+def _cells(position: int, structure: Any, n_orderings: int | None) -> Crystal | Orderings:
+    try:
+        try:
+            return crystal_from_structure(structure)
+        except Disordered as found:
+            if not n_orderings:
+                advice = "Give orderings=N (--orderings N) for a mean over N ordered supercells."
+                raise CrystalError(found.reason, f"{found.finding}. {advice}") from None
+            return order(found.crystal, n_orderings)
+    except CrystalError as error:
+        raise _at(position, error) from None
 
 
 def _at(position: int, error: CrystalError) -> CrystalError:

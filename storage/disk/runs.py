@@ -97,6 +97,7 @@ class Run(Record):
     n_known: int = 0  # of the ranked, as is the next
     n_without_compounds: int = 0
     relaxation: RunRelaxation | None = None
+    orderings: tuple[str, ...] = ()  # shards in the run's folder
 
     @property
     def n_ranked(self) -> int:
@@ -114,6 +115,7 @@ class Run(Record):
             "rankings": [folder / "rankings" / self.rankings],
             "rejected": self.library.rejected_paths(workspace),
             "relaxations": [folder / "relaxations" / r.file for r in [self.relaxation] if r],
+            "orderings": [folder / "orderings" / name for name in self.orderings],
         }
 
     def own_columns(self, table: str) -> list[str]:

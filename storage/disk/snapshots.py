@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
 from matformer.crystal.crystals import STRUCTURE_SCHEMA
-from storage.disk.batch import Batch, Rejection
+from matformer.disorder.cautions import Tally
+from storage.disk.batch import Batch, DisorderedRows, Rejection
 from storage.disk.records import Record
 from storage.disk.shards import KEY, is_whole, read_shard
 from storage.disk.workspace import Workspace
@@ -51,10 +53,18 @@ class Snapshot(Record):
     n_atoms: int
     n_skipped_files: int
     n_repeated_ids: int
+    disordered: tuple[Shard, ...] = ()  # the rejected crystals that orderings can stand for
+    disorder: Tally | None = None  # if orderings do
+    is_merged: bool = False  # a crystal's orderings have become one row
 
     @property
     def n_crystals(self) -> int:
         return sum(shard.n_rows for shard in self.shards)
+
+    @property
+    def n_further_orderings(self) -> int:
+        """Of disordered crystals, after each one's first."""
+        return self.disorder.n_crystals * (self.disorder.n_orderings - 1) if self.disorder else 0
 
     @property
     def n_rejected(self) -> int:
@@ -66,8 +76,12 @@ class Snapshot(Record):
     def rejected_paths(self, workspace: Workspace) -> list[Path]:
         return [workspace.structures / shard.file for shard in self.rejected]
 
+    def all_paths(self, workspace: Workspace) -> list[Path]:
+        shards = (*self.shards, *self.rejected, *self.disordered)
+        return [workspace.structures / shard.file for shard in shards]
+
     def is_whole(self, workspace: Workspace) -> bool:
-        return all(map(is_whole, self.paths(workspace) + self.rejected_paths(workspace)))
+        return all(map(is_whole, self.all_paths(workspace)))
 
     def batches(self, workspace: Workspace) -> Iterator[Batch]:
         """The source's rows again, with its columns under their own names."""
@@ -79,3 +93,6 @@ class Snapshot(Record):
             yield Batch(table.rename_columns([*shared, *self.columns]))
         for path in self.rejected_paths(workspace):
             yield Batch(nothing, [Rejection(**row) for row in read_shard(path).to_pylist()])
+        for shard in self.disordered:
+            table = read_shard(workspace.structures / shard.file)
+            yield Batch(nothing, disordered=[DisorderedRows(table, np.zeros(len(table), np.int64))])

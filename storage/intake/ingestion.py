@@ -13,7 +13,7 @@ from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.crystal.formulas import composition_columns
 from matformer.numerics.hardware import n_cores
 from matformer.numerics.ragged import plain_array
-from storage.disk.batch import Batch, Rejection
+from storage.disk.batch import OCCUPANCIES, Batch, Rejection
 from storage.disk.engine import connect, copy_to, scan
 from storage.disk.own_columns import ColumnNames, common_type, conform, plain_column
 from storage.disk.plans import by_shard, n_planned, positions
@@ -64,6 +64,7 @@ def write_snapshot(workspace: Workspace, origin: Origin, batches: Iterable[Batch
             n_atoms=sum(draft.n_atoms for draft in drafts),
             n_skipped_files=sorter.n_skipped,
             n_repeated_ids=n_repeated,
+            disordered=tuple(_keep(workspace, draft) for draft in sorter.disordered),
         )
 
 
@@ -73,6 +74,7 @@ class _Sorter:
     def __init__(self, scratch: Path, progress: ProgressBar) -> None:
         self.names = ColumnNames(_RESERVED)
         self.rejected: list[_Draft] = []
+        self.disordered: list[_Draft] = []
         self.n_skipped = 0
         self._scratch, self._progress = scratch, progress
         self._rejections: list[Rejection] = []
@@ -86,6 +88,8 @@ class _Sorter:
             self._rejections += batch.rejected
             if len(self._rejections) >= SHARD_ROWS:
                 self._write_rejections()
+            for table, _ in batch.disordered:
+                self._write_disordered(table)
             if not len(batch.table):
                 continue
             parts.append(self._renamed(batch.table))
@@ -103,6 +107,11 @@ class _Sorter:
         return table.rename_columns(
             [name if name in shared else self.names[name] for name in table.column_names]
         )
+
+    def _write_disordered(self, table: pa.Table) -> None:
+        for at in range(table.column_names.index(OCCUPANCIES) + 1, table.num_columns):
+            table = table.set_column(at, table.field(at).name, plain_column(table[at]))
+        self.disordered.append(_Draft(_write(self._scratch, table), len(table), table.schema))
 
     def _write_rejections(self) -> None:
         if self._rejections:
@@ -187,5 +196,6 @@ def _write(folder: Path, table: pa.Table) -> Path:
 
 def _keep(workspace: Workspace, draft: _Draft) -> Shard:
     workspace.structures.mkdir(exist_ok=True)
-    draft.path.replace(workspace.structures / draft.path.name)
+    if draft.path.exists():  # two drafts of the same rows are one file
+        draft.path.replace(workspace.structures / draft.path.name)
     return Shard(file=draft.path.name, n_rows=draft.n_rows)

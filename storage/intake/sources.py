@@ -24,7 +24,7 @@ from storage.remote import REMOTE_NAMES, open_remote
 log = logging.getLogger(__name__)
 
 # Raised when a file may read differently, so that it is read again. Scores go by key, and stay.
-READERS_VERSION = 2
+READERS_VERSION = 3
 SCALE_KEY = "energy_scale"  # in a Parquet file's metadata
 
 
@@ -88,6 +88,7 @@ def combine(workspace: Workspace, snapshots: Sequence[Snapshot]) -> Snapshot:
         name=", ".join(snapshot.origin.name for snapshot in snapshots),
         version=", ".join(snapshot.origin.version for snapshot in snapshots),
         parts=[snapshot.origin.name for snapshot in snapshots],
+        readers=READERS_VERSION,
     )
     parts = (snapshot.batches(workspace) for snapshot in snapshots)
     combined = current_snapshot(workspace, origin, lambda: chain.from_iterable(parts))
@@ -96,7 +97,10 @@ def combine(workspace: Workspace, snapshots: Sequence[Snapshot]) -> Snapshot:
 
 
 def describe_snapshot(snapshot: Snapshot) -> str:
-    counts = [f"{snapshot.n_crystals:,} crystals", f"{snapshot.n_rejected:,} rejected"]
+    n_crystals = snapshot.n_crystals - (0 if snapshot.is_merged else snapshot.n_further_orderings)
+    counts = [f"{n_crystals:,} crystals", f"{snapshot.n_rejected:,} rejected"]
+    if n_disordered := sum(shard.n_rows for shard in snapshot.disordered):
+        counts[-1] += f" ({n_disordered:,} for disorder, which --orderings N would take)"
     if snapshot.n_skipped_files:
         counts.append(f"{snapshot.n_skipped_files:,} other files passed over")
     if snapshot.n_repeated_ids:

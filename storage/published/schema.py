@@ -16,7 +16,7 @@ class Table(NamedTuple):
 _RUN_ID = Column("VARCHAR", "The screening run; see runs")
 _ID = Column("VARCHAR", "The crystal's id in the library; a repeated id ends in #2, #3, ...")
 _MODEL_ID = Column("VARCHAR", "The model version; see models")
-_FORMULA = Column("VARCHAR", "Reduced formula")
+_FORMULA = Column("VARCHAR", "Reduced formula; a disordered crystal's own, with decimals")
 _PROPERTY = Column("VARCHAR", "What the model predicts")
 _UNIT = Column("VARCHAR", "The property's unit; empty for a user's own column")
 _THRESHOLD = "in the property's unit (log10 for moduli)"
@@ -59,9 +59,11 @@ TABLES = {
             "formula": _FORMULA,
             "elements": Column("VARCHAR[]", "Element symbols, in alphabetical order"),
             "chemsys": Column("VARCHAR", "Chemical system, such as Fe-Li-O"),
-            "n_atoms": Column("INTEGER", "Atoms in the cell as given"),
+            "n_atoms": Column("INTEGER", "Atoms in the cell as given, or in an ordering"),
             "volume_per_atom": Column("DOUBLE", "Cell volume over atoms, Å³"),
-            "lattice": Column("DOUBLE[]", "Three row vectors, 9 values, Å"),
+            "lattice": Column(
+                "DOUBLE[]", "Three row vectors, 9 values, Å; or the lowest ordering's"
+            ),
             "numbers": Column("SMALLINT[]", "Atomic number of each atom"),
             "frac_coords": Column("DOUBLE[]", "Fractional coordinates, 3 values for each atom"),
         },
@@ -156,6 +158,28 @@ TABLES = {
             "message": Column("VARCHAR", "More of why it has no relaxed cell"),
         },
     ),
+    "orderings": Table(
+        "One row for each run, ordered supercell of a disordered crystal, and model",
+        {
+            "run_id": _RUN_ID,
+            "id": _ID,
+            "ordering": Column("BIGINT", "Which of the crystal's orderings, from 1"),
+            "model_id": _MODEL_ID,
+            "value": Column("DOUBLE", "The prediction for this ordering; predictions has the mean"),
+            "lower": Column("DOUBLE", "Lower end of the 90% interval of value"),
+            "upper": Column("DOUBLE", "Upper end of the 90% interval of value"),
+            "in_domain": Column("BOOLEAN", "False for elements or geometry unlike any in training"),
+            "energy": Column(
+                "DOUBLE", "eV/atom, by the run's first model of energies, else by a bundled one"
+            ),
+            "is_lowest": Column("BOOLEAN", "In energy; this one is relaxed and exported"),
+            "formula": Column("VARCHAR", "The supercell's reduced formula"),
+            "n_atoms": Column("INTEGER", "Atoms in the supercell"),
+            "lattice": Column("DOUBLE[]", "Three row vectors, 9 values, Å"),
+            "numbers": Column("SMALLINT[]", "Atomic number of each atom"),
+            "frac_coords": Column("DOUBLE[]", "Fractional coordinates, 3 values for each atom"),
+        },
+    ),
     "rejected": Table(
         "One row for each run and unusable input",
         {
@@ -170,4 +194,4 @@ TABLES = {
 LATEST = "latest_rankings"
 LATEST_COMMENT = "The rankings of the newest run, best first"
 # Those that are read from a run's shards.
-RUN_TABLES = ("candidates", "predictions", "rankings", "relaxations", "rejected")
+RUN_TABLES = ("candidates", "predictions", "rankings", "relaxations", "orderings", "rejected")

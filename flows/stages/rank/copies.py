@@ -87,11 +87,15 @@ def _create_views(
     for each in references:
         parts.append(f"SELECT * REPLACE (shard + {first} AS shard) FROM ({each.rows(workspace)})")
         first += len(each.source.shards)
+    # One ordering is not the crystal, so disordered ones match only each other, and by their keys.
+    is_ordered = "n_orderings IS NULL" if library.disorder else "true"
     connection.execute(f"""
         CREATE VIEW reference AS {" UNION ALL ".join(parts)};
-        CREATE VIEW library AS
-        SELECT file_index::BIGINT AS shard, file_row_number AS position, id, formula, n_atoms, {KEY}
-        FROM {scan(library.paths(workspace))}
+        CREATE VIEW given AS
+        SELECT file_index::BIGINT AS shard, file_row_number AS position, id, formula, n_atoms,
+               {KEY}, {is_ordered} AS is_ordered
+        FROM {scan(library.paths(workspace))};
+        CREATE VIEW library AS FROM given WHERE is_ordered
     """)
 
 
@@ -166,6 +170,9 @@ def _write_marks(connection: Connection, plan: Path, found: Path, output: Path) 
         CREATE TABLE duplicates AS
         SELECT place, first_value(id) OVER (PARTITION BY crystal ORDER BY n_atoms, id) AS original
         FROM members QUALIFY original != id;
+        INSERT INTO duplicates
+        SELECT {_PLACE}, min(id) OVER (PARTITION BY formula, {KEY}) AS original
+        FROM given WHERE NOT is_ordered QUALIFY original != id;
 
         CREATE TABLE alike AS
         SELECT found.row, id, energy FROM found JOIN plan ON known_as = plan.row;

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from flows.stages.disorder.merging import merge_orderings
 from flows.stages.rank.copies import Copies, library_copies
 from flows.stages.rank.pool import ScoredModel, estimate_shard, model_columns
 from flows.stages.rank.ranking import generated_order, rank_pool
@@ -94,8 +95,14 @@ def draft_run(
     scratch: Path,
 ) -> Draft:
     run_id, folder = new_run_id(), scratch / "run"
-    copies = library_copies(workspace, library, sources.with_structures if sources else ())
     scored = _gather(workspace, library, models, criteria, scratch)
+    orderings: list[str] = []
+    if library.disorder:
+        scores = [model.scores for model in scored]
+        library, orderings = merge_orderings(
+            workspace, library, models, scores, criteria.precision, folder / "orderings"
+        )
+    copies = library_copies(workspace, library, sources.with_structures if sources else ())
     record = sources.record(workspace) if sources else None
     settings = _settings(library, scored, criteria, record)
     if not settings.knows_failures:
@@ -115,6 +122,7 @@ def draft_run(
         predictions=predictions,
         rankings=ranking.name,
         copies=copies.path.parent.name,
+        orderings=tuple(orderings),
     )
     return Draft(run, folder, scored, copies, sources, hull, pool)
 

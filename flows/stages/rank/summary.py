@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 import polars as pl
 
 from flows.stages.rank.ranking import GENERATED_ORDER
+from matformer.disorder.cautions import UNCALIBRATED
 from matformer.generation.candidates import GENERATED_COLUMN
 from matformer.properties import MP_GGA
 from matformer.trained.catalogue import GGA_MODEL
@@ -42,8 +43,11 @@ def lines_of_kind(run: Run, kind: Literal["caution", "known"]) -> list[str]:
 
 def _lines(run: Run) -> Iterator[Line]:
     settings, library = run.settings, run.library
-    n_wanted = library.n_crystals * len(settings.models)
+    n_wanted = (library.n_crystals + library.n_further_orderings) * len(settings.models)
     yield Line(describe_snapshot(library))
+    if library.disorder:
+        yield Line(library.disorder.fact())
+        yield from (Line(text, "caution") for text in (*library.disorder.cautions(), UNCALIBRATED))
     yield Line(f"Models: {', '.join(f'{m.name} ({m.model_id})' for m in settings.models)}.")
     yield Line(
         f"Built {run.work.n_graphs:,} graphs and made {run.work.n_scores:,} predictions; "

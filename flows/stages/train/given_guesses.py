@@ -44,13 +44,14 @@ def given_shards(labels: Labels, settings: GraphSettings, folder: Path) -> list[
         guesses = _usable(table.select(stored).rename_columns(_NAMES), cells, labels)
         # A guess is its crystal, for `seen_in_training` and for the split.
         relaxed = build_graphs(cells, GraphSettings(n_neighbours=1, pattern=False))
+        relaxed = part.kinship.on_one_side(relaxed) if part.kinship else relaxed
         graphs = build_graphs(guesses, settings)
         graphs = replace(graphs, fingerprint=relaxed.fingerprint, split_hash=relaxed.split_hash)
         hashes = np.stack([relaxed.fingerprint, relaxed.split_hash], axis=1)
         keys = key_array([row.tobytes() for row in hashes])
         split = hash_split(relaxed) if part.split is None else part.split
         path = write_graphs(folder, graphs, keys)
-        shards.append(ExampleShard(path, np.arange(len(cells)), part.labels, split))
+        shards.append(ExampleShard(path, np.arange(len(cells)), part.labels, split, part.kinship))
     return shards
 
 

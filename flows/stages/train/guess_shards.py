@@ -28,7 +28,14 @@ def guess_shards(
     """The source's structures are held in memory meanwhile, to be grouped by prototype."""
     crystals, values, split = labels.crystals()
     jobs = guessed_examples(
-        crystals, values, split, settings, seed=seed, only=only, of_split=of_split
+        crystals,
+        values,
+        split,
+        settings,
+        seed=seed,
+        only=only,
+        of_split=of_split,
+        kinship=labels.kinship(),
     )
     shards = []
     with ProgressBar("Making unrelaxed cells") as progress:

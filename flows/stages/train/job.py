@@ -201,10 +201,11 @@ class Training:
         }
         split = f"'{labels.split_column}'" if labels.split_column else "the hash of each crystal"
         log.info(
-            "Training %s (%s) on %s labels in '%s', split by %s.%s",
+            "Training %s (%s) on %s in '%s', split by %s.%s",
             self.name,
             device,
-            f"{self.count.n_labelled:,}",
+            f"{self.count.n_labelled:,} labels"
+            + ", one for each ordering," * bool(self.source.disorder),
             labels.column,
             split,
             "".join(f" Skipped {n:,} {why}." for why, n in skipped.items() if n),

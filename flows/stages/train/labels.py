@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from flows.stages.score.graph_store import GraphStore, read_graphs
 from flows.stages.train.classes import Task, class_position, find_classes
+from flows.stages.train.kinship import kinship_columns, kinship_of
 from flows.stages.train.written_numbers import label_values
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.graph.graphs import GraphSettings
 from matformer.learning.examples import Examples
-from matformer.learning.splits import hash_split
+from matformer.learning.splits import Kinship, hash_split
 from matformer.numerics.arrays import Floats
 from matformer.properties import (
     UNNAMED_LABEL,
@@ -56,11 +57,14 @@ class ExampleShard:
     rows: Rows
     labels: NDArray[np.float64]  # in the property's unit
     split: NDArray[np.str_] | None  # None: by the hash of each crystal
+    kinship: Kinship | None = None
 
     def __call__(self) -> Examples:
         _, graphs = read_graphs(self.path, self.rows)
+        graphs = self.kinship.on_one_side(graphs) if self.kinship else graphs
         split = hash_split(graphs) if self.split is None else self.split
-        return Examples(graphs, self.labels, split)
+        is_further = self.kinship.is_further if self.kinship else None
+        return Examples(graphs, self.labels, split, is_further)
 
     def keys(self) -> list[bytes]:
         return read_columns(self.path, [KEY], self.rows)[KEY].combine_chunks().storage.to_pylist()
@@ -175,17 +179,25 @@ class Labels:
         paths = self.source.paths(self.workspace)
         located = f"""
             SELECT file_index::BIGINT AS shard, file_row_number AS position,
-                   {self._label} AS label, {self._split} AS split
+                   {self._label} AS label, {self._split} AS split {kinship_columns(self.source)}
             FROM {scan(paths)} WHERE isfinite({self._label}) ORDER BY ALL
         """
         return self._examples(paths, located)
+
+    def kinship(self) -> Kinship | None:
+        """Of the rows that `crystals` gives."""
+        paths = self.source.paths(self.workspace) if self.source.disorder else []
+        located = self._locate(paths, f"isfinite({self._label})")
+        parts = [each.kinship for each in located if each.kinship]
+        return Kinship(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
     def _locate(self, shards: list[Path], wanted: str) -> list[ExampleShard]:
         if not shards:
             return []
         located = f"""
-            SELECT shard, position, label, split
-            FROM ({self._rows(wanted)}) JOIN ({key_places(shards)}) USING ({KEY})
+            SELECT shard, position, rows.* EXCLUDE ({KEY})
+            FROM ({self._rows(wanted, kinship_columns(self.source))}) AS rows
+            JOIN ({key_places(shards)}) USING ({KEY})
             ORDER BY ALL
         """
         return self._examples(shards, located)
@@ -200,17 +212,19 @@ class Labels:
                     positions(rows),
                     column_values(self.column, np.array(rows["label"].to_pylist())),
                     np.array(rows["split"].to_pylist()) if self.split_column else None,
+                    kinship_of(rows),
                 )
                 for shard, rows in by_shard(scratch / "examples.parquet")
             ]
 
-    def _rows(self, wanted: str | None = None) -> str:
+    def _rows(self, wanted: str | None = None, more: str = "") -> str:
         # The condition sits below the new names, which the source's own columns may share.
         labelled = f"""
             SELECT * FROM {scan(self.source.paths(self.workspace))}
             WHERE {wanted or f"isfinite({self._label})"}
         """
-        return f"SELECT {KEY}, {self._label} AS label, {self._split} AS split FROM ({labelled})"
+        columns = f"{KEY}, {self._label} AS label, {self._split} AS split{more}"
+        return f"SELECT {columns} FROM ({labelled})"
 
 
 def find_split_column(column: str, columns: list[str]) -> str | None:

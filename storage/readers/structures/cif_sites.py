@@ -31,8 +31,8 @@ class Sites(NamedTuple):
     numbers: NDArray[np.int16]
     frac_coords: Floats
     multiplicities: list[float]  # as the file states them; empty unless it does for every site
-    occupancies: Floats | None  # None if every site is full
-    disorder: str  # the first sign of any
+    occupancies: Floats | None = None  # None if every site is full
+    disorder: str = ""  # the first sign of any
 
 
 def text_at(items: Items, *tags: str) -> str:
