@@ -50,7 +50,8 @@ def native_batch(ids: Sequence[str], table: pa.Table, where: str, first_row: int
             f"`numbers` holds what is no element. Give atomic numbers from 1 to {MAX_NUMBER}.",
         ),
     ]
-    if has_occupancies := OCCUPANCIES in table.column_names:
+    has_occupancies = OCCUPANCIES in table.column_names and table[OCCUPANCIES].type != pa.null()
+    if has_occupancies:
         shares, share_offsets = _numbers_in(table, OCCUPANCIES)
         is_uneven = (np.diff(share_offsets) != 0) & (np.diff(share_offsets) != n_atoms)
         message = "`occupancies` needs one value for each entry of `numbers`."
