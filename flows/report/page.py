@@ -58,7 +58,7 @@ def _cautions(run: Run, models: Sequence[facts.ModelFacts]) -> list[str]:
     return [
         *([] if run.n_ranked else [outcome(run)]),
         *lines_of_kind(run, "caution"),
-        *filter(None, [run.library.disorder and unsuited_to_orderings(cards)]),
+        *filter(None, [unsuited_to_orderings(cards)] if run.library.disorder else []),
         *(c.calibration.caution(c.name) for c in cards if not c.calibration.is_reliable),
         *(
             f"{card.name} learned from relaxed cells, and these candidates are generated and "

@@ -164,7 +164,7 @@ def require_ordered(entries: Crystal, occupancies: ArrayLike, names: Sequence[ob
         raise CrystalError(Reason.UNREADABLE, "an occupancy is not finite. Correct it.")
     kept = shares != 0
     crystal = Crystal(entries.lattice, entries.numbers[kept], entries.frac_coords[kept])
-    for at in np.flatnonzero(kept & (np.abs(shares - 1) > OCCUPANCY_TOLERANCE)):
+    for at in np.flatnonzero(kept & (np.abs(shares - 1) > OCCUPANCY_TOLERANCE)).tolist():
         finding = f"site {names[at]} is partly occupied, with {shares[at]:g} of an atom"
         raise Disordered(finding, DisorderedCrystal(crystal, shares[kept]))
     return crystal
@@ -187,7 +187,7 @@ def crystal_from_sites(
     return require_ordered(
         crystal_from_symbols(cell, symbols, places[owners]),
         [share for site in sites for _, share in site],
-        [names[owner] if names else owner + 1 for owner in owners],
+        [names[owner] if names else owner + 1 for owner in owners.tolist()],
     )
 
 

@@ -61,9 +61,9 @@ class Filler:
             near, clashes = self._rivals[site]
             crowding[near] += sign * clashes[:, filling[site]]
 
-        for site in np.flatnonzero(filling):
+        for site in np.flatnonzero(filling).tolist():
             count(site, 1)
-        n_moves = MOVES_AN_ATOM * max(np.count_nonzero(filling), 4)
+        n_moves = MOVES_AN_ATOM * max(int(np.count_nonzero(filling)), 4)
         for move in range(n_moves):
             crowded = np.flatnonzero(crowding[sites, filling])
             if not len(crowded):

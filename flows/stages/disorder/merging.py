@@ -22,7 +22,7 @@ from matformer.numerics.arrays import Floats
 from matformer.numerics.hardware import Precision
 from matformer.numerics.ragged import plain_array
 from matformer.trained.card import ModelCard
-from matformer.trained.catalogue import GGA_UNRELAXED_MODEL, find_model
+from matformer.trained.catalogue import UNRELAXED_MODEL, find_model
 from matformer.trained.estimates import describe
 from storage.disk.registry import StoredModel, resolve_model
 from storage.disk.shards import ROW_GROUP_SIZE, read_columns, read_shard, write_shard
@@ -38,7 +38,7 @@ class Merged(NamedTuple):
 def energy_model(workspace: Workspace, models: Sequence[StoredModel]) -> StoredModel:
     """The model that says which ordering is lowest: one of the run's, if any gives energies."""
     own = (model for model in models if model.card.property.unit == "eV/atom")
-    return next(own, None) or resolve_model(workspace, str(find_model(GGA_UNRELAXED_MODEL)))
+    return next(own, None) or resolve_model(workspace, str(find_model(UNRELAXED_MODEL)))
 
 
 def only_orderings(workspace: Workspace, cells: Snapshot) -> Snapshot:
