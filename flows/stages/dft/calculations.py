@@ -35,10 +35,12 @@ class Calculation:
         steps = self.steps
         if not steps:
             return Output(status=Status.NOT_STARTED, message="there is no output yet.")
-        last = next(
-            (step for step in reversed(steps) if step.status != Status.OFF_SCALE), steps[-1]
-        )
-        return last if last.status == Status.FINISHED else steps[-1]
+        usable = [step for step in steps if step.status != Status.OFF_SCALE]
+        if not usable or usable[-1].status != Status.FINISHED:
+            return steps[-1]
+        # A static run does not mend the relaxation before it.
+        moved = next((step for step in reversed(usable) if not step.is_static), usable[-1])
+        return moved if moved.status == Status.UNCONVERGED else usable[-1]
 
     @property
     def guess(self) -> Cell | None:
@@ -57,12 +59,16 @@ def calculations_of(folders: Iterable[Folder]) -> list[Calculation]:
     for folder in sorted(listed, key=_order):
         path = Path(folder.path)
         home = next((str(p) for p in (path, *path.parents) if str(p) in records), None)
-        if home and not _is_of(folder, records[home]):
+        if home and not _is_of(folder, records[home].guess):
             log.warning("%s holds other atoms than the candidate %s.", path, records[home].id)
             home = None
             if folder.path in records:
                 found[folder.path].candidate = None
-        home = home or str(path.parent if _STEP_FOLDER.fullmatch(path.name) else path)
+        if not home and _STEP_FOLDER.fullmatch(path.name):
+            others = found[str(path.parent)].steps if str(path.parent) in found else []
+            if all(_is_of(folder, step.final) for step in others if step.final):
+                home = str(path.parent)
+        home = home or folder.path
         calculation = found.setdefault(home, Calculation(home))
         calculation.folders += [folder] * bool(folder.outputs)
     return sorted(_chained(found.values()), key=lambda calculation: calculation.path)
@@ -75,9 +81,9 @@ def _order(folder: Folder) -> tuple[str, bool, list[str]]:
     return (last.started or "~", last.is_static, path) if last else ("~", False, path)
 
 
-def _is_of(folder: Folder, candidate: Candidate) -> bool:
+def _is_of(folder: Folder, crystal: Cell) -> bool:
     cells = (step.final for step in folder.steps if step.final)
-    return all(cell.composition == candidate.guess.composition for cell in cells)
+    return all(cell.composition == crystal.composition for cell in cells)
 
 
 def _chained(calculations: Iterable[Calculation]) -> list[Calculation]:

@@ -108,15 +108,16 @@ class FolderReader:
                     inner, _, name = member.path.rpartition("/")
                     names[inner].append(name)
         folders = {k: _new_folder(f"{archive.name}/{k}".rstrip("/"), v) for k, v in names.items()}
+        wanted = {inner: set(_wanted(beside)) for inner, beside in names.items()}
         try:
             for member in members_of(archive, kind, archive.limit()):
                 inner, _, name = member.path.rpartition("/")
-                folder, beside = folders.get(inner), names.get(inner, [])
+                folder = folders.get(inner)
                 try:
-                    if folder and name in _wanted(beside):
+                    if folder and name in wanted[inner]:
                         with member.load(name) as file:
                             self._take(folder, file, _digest)
-                    elif name in beside and is_archive(name):
+                    elif is_archive(name) and name in names.get(inner, ()):
                         with member.load(f"{archive.name}/{member.path}") as file:
                             yield from self._packed(file)
                 except CrystalError as error:

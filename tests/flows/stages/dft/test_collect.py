@@ -149,6 +149,15 @@ def test_the_steps_of_custodian_and_atomate_make_one_row(collect, tmp_path, pack
     assert "Read 1 new outputs" in collect(source).err
 
 
+def test_a_step_neither_hides_another_crystal_nor_mends_a_relaxation(collect, tmp_path):
+    write(tmp_path / "jobs/a/relax1/vasprun.xml", vasprun(salt(), -12))
+    write(tmp_path / "jobs/a/relax2/vasprun.xml", vasprun(salt("Ca"), -13))
+    write(tmp_path / "jobs/b/relax/vasprun.xml", vasprun(salt("Sr"), -12, n_scf=100))
+    write(tmp_path / "jobs/b/static/vasprun.xml", vasprun(salt("Sr"), -12, NSW=0))
+    statuses = {row["formula"]: row["status"] for row in collect(tmp_path / "jobs").table}
+    assert statuses == {"MgO": "finished", "CaO": "finished", "SrO": "unconverged"}
+
+
 def test_a_second_round_adds_to_the_file(collect, tmp_path):
     write(tmp_path / "one/a/vasprun.xml", vasprun(salt(), -12))
     write(tmp_path / "two/a/vasprun.xml", vasprun(salt("Ca"), -13))
