@@ -57,7 +57,7 @@ class Round(NamedTuple):
     rate_share: float
 
 
-ROUNDS = (Round(range(40), None, 1, 0.4),)
+ROUNDS = (Round(range(42), None, 2, 0.4),)
 
 
 class Rounds:
