@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 from matformer.crystal.crystals import STRUCTURE_SCHEMA
@@ -12,6 +13,7 @@ from matformer.trained.card import ModelCard, TrainingSource
 from matformer.trained.catalogue import BUNDLED, GGA_MODEL, find_model
 from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
 from tools.calibrating import write_calibrated
+from tools.error_head import write_warier
 from tools.reference import ENERGY, crystals_of, hull_of_2022, read_set
 from tools.relabelling import relabelled_mp
 from tools.runs import labelled_shards, train_with_progress
@@ -26,7 +28,9 @@ CREDIT = (
     f"{MP_CREDIT}; WBM (Wang, Botti and Marques 2021), CC BY 4.0; Alexandria (Schmidt et al.), "
     f"CC BY 4.0; {JARVIS_CREDIT}"
 )
-CALIBRATION_SETS = ("wbm_2022", "alexandria_2022")
+# Added to the error head's output, whose exponent the calibration then fits. Chosen on validation.
+WBM_RAISE, OXIDE_RAISE = 2.0, 0.4
+HYPOTHETICAL = ("wbm_2022", "alexandria_2022")
 COLUMNS = (*STRUCTURE_SCHEMA.names, ENERGY, "split")
 
 
@@ -62,10 +66,17 @@ def train_relaxed(data: Path, work: Path) -> Path:
 
 def bundle_relaxed(data: Path, work: Path) -> ModelCard:
     """Calibrated and measured on hypothetical crystals, which are what it will rank."""
+    trained = train_relaxed(data, work)
+    if not (warier := trained.with_name("warier")).exists():
+        wbm, alexandria = (read_set(data, name, "train").select(COLUMNS) for name in HYPOTHETICAL)
+        of_wbm = WBM_RAISE + OXIDE_RAISE * wbm["numbers"].list.contains(8).to_numpy()
+        both = crystals_of(pl.concat([wbm, alexandria], how="vertical_relaxed"))
+        write_warier(trained, warier, both, np.append(of_wbm, np.zeros(len(alexandria))))
     splits = {}
     for split in ("val", "test"):
-        sets = [read_set(data, name, split).select(COLUMNS) for name in CALIBRATION_SETS]
-        rows = pl.concat(sets, how="vertical_relaxed")
+        wbm, alexandria = (read_set(data, name, split).select(COLUMNS) for name in HYPOTHETICAL)
+        # WBM is what a real library looks like, so it counts for more in the calibration.
+        parts = [wbm, alexandria.gather_every(2 if split == "val" else 1)]
+        rows = pl.concat(parts, how="vertical_relaxed")
         splits[split] = crystals_of(rows), rows[ENERGY].to_numpy()
-    trained = train_relaxed(data, work)
-    return write_calibrated(trained, BUNDLED / GGA_MODEL, hull_of_2022(data), splits)
+    return write_calibrated(warier, BUNDLED / GGA_MODEL, hull_of_2022(data), splits)
