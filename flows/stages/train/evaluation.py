@@ -1,7 +1,6 @@
 """Judging models on labelled crystals: alone, or a new one against the one in service."""
 
 import logging
-from dataclasses import replace
 from functools import partial
 from typing import Literal, NamedTuple
 
@@ -158,7 +157,7 @@ def score_some(
     """As `score_labelled`, of crystals that are spread evenly over the source."""
     shards = labels.examples(model.card.graph, executor)
     step = max(1, sum(len(shard.rows) for shard in shards) // n_wanted)
-    some = [replace(s, rows=s.rows[::step], labels=s.labels[::step], split=None) for s in shards]
+    some = [ExampleShard(s.path, s.rows[::step], s.labels[::step], None) for s in shards]
     return _score_all(model, some, "all", "exact", device)
 
 
