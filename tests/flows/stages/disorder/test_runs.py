@@ -10,7 +10,7 @@ from flows.stages.train.labels import Labels
 from matformer.generation.guesses import guessed_examples
 from matformer.graph.graphs import GraphSettings
 from matformer.trained.card import read_card
-from matformer.trained.catalogue import GGA_UNRELAXED_MODEL, UNRELAXED_MODEL
+from matformer.trained.catalogue import GGA_MODEL, UNRELAXED_MODEL
 from storage.disk.registry import version_folder
 from storage.intake.sources import fetch_source
 from storage.jobs.executors import LocalExecutor
@@ -122,7 +122,7 @@ def test_the_lowest_ordering_is_relaxed(workspace, tmp_path):
 
     path = write_library(tmp_path / "alloy.parquet", [alloy("a", (28, 29), (0.5, 0.5))])
     options = {"orderings": 3, "relax": 1, "force_field": EMT(), "min_ewt": 0}
-    run = matformer.screen(path, models=GGA_UNRELAXED_MODEL, workspace=workspace.root, **options)
+    run = matformer.screen(path, models=GGA_MODEL, workspace=workspace.root, **options)
     assert run.rankings.select("id", "formula", "relaxed").rows() == [("a", "AlCu0.5Ni0.5", True)]
     lowest = run.orderings.sort("energy")["frac_coords"][0]
     assert len(run.relaxations) == 1 and run.candidates["frac_coords"][0].equals(lowest)
