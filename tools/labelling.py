@@ -24,13 +24,15 @@ from matformer.generation.guesses import displaced
 from matformer.generation.prototypes import Prototype, find_prototypes
 from matformer.generation.systems import ANY_ELEMENT, System, system_name
 from matformer.graph.builder import build_graphs
+from matformer.properties import MP_GGA
 from matformer.relaxation.batches import relax_crystals
 from matformer.relaxation.force_field import ForceField
 from matformer.trained.model import Model
 from tools.reference import crystals_of, element_energies, held_out_systems, hull_of_2022, read_set
 
 SYSTEMS_A_PART = 60
-N_GENERATED, N_SCORED = 3000, 70  # in a system
+N_GENERATED = 3000  # in a system
+N_SCORED, N_SCORED_LATER = 70, 160  # of those: by a model that never saw a failure, and by others
 N_BEST, N_RANDOM = 5, 4  # of those scored: the lowest above the hull, and any others
 MAX_ATOMS = 40
 CHEAP_ATOMS = 12  # larger cells are dear to relax, and are scored less often
@@ -113,12 +115,13 @@ class Labeller:
             if len(systems) == SYSTEMS_A_PART:
                 break
         library = Library(sorted(systems), self.prototypes, N_GENERATED * len(systems))
+        n_scored = N_SCORED_LATER if model.card.source.energy_scale == MP_GGA else N_SCORED
         plan, chosen = np.concatenate(list(library.plans())), []
         for index in range(len(library.systems)):
             own = plan[plan["system"] == index]
             weights = 1 / (np.arange(len(own)) + 100)  # the likeliest most often
             weights *= np.minimum(1, (CHEAP_ATOMS / library.n_atoms(own)) ** 2)
-            drawn = generator.choice(own, N_SCORED, replace=False, p=weights / weights.sum())
+            drawn = generator.choice(own, n_scored, replace=False, p=weights / weights.sum())
             crystals = Crystals.from_arrow(library.build(drawn))
             scores = model.score(build_graphs(crystals, model.card.graph), "fast")
             above = scores["estimate"] - self._hull.decompose(crystals)["hull_energy"]

@@ -57,7 +57,7 @@ class Round(NamedTuple):
     rate_share: float
 
 
-ROUNDS = (Round(range(42), None, 2, 0.4),)
+ROUNDS = (Round(range(42), None, 2, 0.4), Round(range(0), 0, 4, 0.6))
 
 
 class Rounds:
