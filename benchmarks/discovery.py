@@ -62,7 +62,7 @@ def _screen(workspace: Workspace, data: Path, library: Path, model: str, **optio
     if resolve_model(workspace, model).card.source.energy_scale == MP_GGA:
         relabelled_mp(data, WORK)
         hull = WORK / RELABELLED
-    asked = {"library": str(library), "models": model, "hull": str(hull)} | options
+    asked: dict[str, Any] = {"library": str(library), "models": model, "hull": str(hull)} | options
     return run_screening(ScreenRequest(workspace=workspace.root, **asked), Steps()).run
 
 

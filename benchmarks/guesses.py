@@ -114,7 +114,7 @@ def promises(
     """
     with tempfile.TemporaryDirectory() as folder:
         path = _generated(data, unseen_systems(60), 18_000, library or Path(folder) / "a.parquet")
-        hull = data / "mp_2022_hull.parquet"
+        hull = str(data / "mp_2022_hull.parquet")
         run = matformer.screen(path, models=model, hull=hull, min_ewt=0, workspace=folder)
         rows = run.rankings.select("id", "p_stable").join(run.candidates, on="id").sort("id")
     weights = rows["p_stable"].to_numpy() ** 0.5 + 0.03

@@ -10,13 +10,19 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+import matformer
 from benchmarks.guesses import DATA, Data, within_formula
+from flows.stages.relax.shortlist import SURPRISING
 from matformer.crystal.crystals import Crystal
 from matformer.energies.corrections import mp2020_corrections
 from matformer.numerics.hardware import use_threads
 from matformer.relaxation.batches import relax_crystals
 from matformer.relaxation.catalogue import CHGNET, SEVENNETS, open_force_field
 from matformer.relaxation.descent import FORCE_TOLERANCE, MAX_STEPS
+from matformer.relaxation.opinions import opinions_of
+from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
+from matformer.trained.estimates import describe
+from tools.calibrating import scores_of
 from tools.reference import ENERGY, crystals_of, element_energies, read_set
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
@@ -24,7 +30,7 @@ Size = Annotated[int, typer.Option(help="Crystals in the sample.")]
 
 
 @app.command()
-def choice(data: Data = DATA, n_wbm: Size = 150, n_nrel: Size = 80) -> None:
+def choice(data: Data = DATA, n_wbm: Size = 100, n_nrel: Size = 60) -> None:
     """Each force field alone, with no fitted offsets and no second attempts."""
     use_threads(1)
     wbm = read_set(data, "wbm_2022", "val").sample(n_wbm, seed=0)
@@ -47,18 +53,25 @@ def choice(data: Data = DATA, n_wbm: Size = 150, n_nrel: Size = 80) -> None:
 
 
 @app.command()
-def speed(data: Path = DATA, size: Size = 16, name: str = "sevennet-0") -> None:
+def speed(data: Path = DATA, size: Size = 20, name: str = "sevennet-0") -> None:
     """Beside a plain ASE loop with the makers' own calculator, to the same tolerance."""
     from sevenn.calculator import SevenNetCalculator
 
     use_threads(1)
-    guesses = crystals_of(read_set(data, "nrel_guesses", "val").sample(size, seed=1), "initial_")
+    rows = read_set(data, "nrel_guesses", "val")
+    rows = rows.filter(rows["initial_numbers"].list.len() <= 10).sample(size, seed=1)
+    guesses = crystals_of(rows, "initial_")
     force_field = open_force_field(name, "cpu")
     calculator = SevenNetCalculator(SEVENNETS[name], device="cpu")
+    model, opinions = matformer.load(GGA_UNRELAXED_MODEL), opinions_of(name)
+    assert opinions
+    scores_of(model, guesses.take([0]))
     relax_crystals(guesses.take([0]), force_field)  # neither side's start-up counts
     _plainly(guesses[0], calculator, 2)
     started = time.process_time()
-    ours = np.array([each.energy for each in relax_crystals(guesses, force_field)])
+    expected = describe(model.card, scores_of(model, guesses))["upper"].to_numpy() + SURPRISING
+    expected -= opinions.formation_energies(guesses, mp2020_corrections(guesses))
+    ours = np.array([r.energy for r in relax_crystals(guesses, force_field, None, expected)])
     between = time.process_time()
     plain = np.array([_plainly(guesses[c], calculator, MAX_STEPS) for c in range(size)])
     own_time, plain_time = between - started, time.process_time() - between

@@ -15,8 +15,8 @@ from matformer.relaxation.force_field import Cell, ForceField, ForceFieldFault, 
 from matformer.relaxation.symmetries import Symmetries, primitive_with_symmetries
 
 MAX_ATOMS = 1000  # of a primitive cell; a descent's memory grows with the square
-SHAKE = 0.08  # Å
-PRESSURE = 0.015  # eV/Å³, which is 2.4 GPa
+SHAKE = 0.15  # Å
+PRESSURE = 0.03  # eV/Å³, which is 4.8 GPa
 SQUEEZED_TOLERANCE = 0.15  # eV/Å
 WORTH_ASYMMETRY = 0.02  # eV/atom: the least gain for which the second result is taken
 

@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from ase.data import covalent_radii
 
 from matformer.crystal.checks import find_faults
+from matformer.crystal.compositions import element_shares
 from matformer.crystal.crystals import Crystals
 from matformer.generation.candidates import estimated_scales
 from matformer.numerics.arrays import Floats
@@ -13,6 +15,8 @@ from matformer.relaxation.descent import FORCE_TOLERANCE, Aim, Descent, Ending, 
 from matformer.relaxation.force_field import Cell, ForceField, ForceFieldFault, Response
 
 BATCH_ATOMS = 400
+SWELLING = (0.3, 6.0)  # of the estimated volume: past these a cell has collapsed or exploded
+PACKING = 0.6  # the share of a dense crystal that its covalent spheres fill
 TRUSTED_SCALE = 0.05  # a cell's own lengths are kept if they are this near the estimated ones
 
 
@@ -34,7 +38,10 @@ def relax_crystals(
         np.full(len(crystals), np.inf) if x is None else x for x in (ceilings, expected)
     )
     scales = estimated_scales(crystals)
-    volumes = crystals.volume_per_atom * scales**3
+    usual = crystals.volume_per_atom * scales**3
+    # The estimate for an open framework is far over the volume that it may soundly fall to.
+    packed = element_shares(crystals) @ (4 / 3 * np.pi * covalent_radii**3) / PACKING
+    volumes = zip(SWELLING[0] * np.minimum(usual, packed), SWELLING[1] * usual, strict=True)
     scales = np.where(np.abs(np.log(scales)) < TRUSTED_SCALE, 1, scales)
     aims = (
         Aim(volume, ceiling, tolerance) for volume, ceiling in zip(volumes, ceilings, strict=True)

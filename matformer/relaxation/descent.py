@@ -20,7 +20,6 @@ FORCE_TOLERANCE = 0.03  # eV/Å on an atom, and eV an atom of virial
 MAX_STEPS = 300
 MAX_MOVE, MAX_STRAIN = 0.3, 0.08  # in one step: Å, and of any length
 SCAN_STEP, MAX_SCANS = 0.03, 12  # in the log of all lengths
-SWELLING = (0.3, 6.0)  # of the estimated volume: past these a cell has collapsed or exploded
 NOISE = 2e-5  # eV/atom, of an energy in float32
 # A descent gives up if this many times its last few steps' gain would still leave it too high.
 PATIENCE, RECENT_STEPS = 4.0, 5
@@ -53,7 +52,7 @@ class Relaxed(NamedTuple):
 
 
 class Aim(NamedTuple):
-    usual_volume: float  # Å³ an atom
+    volumes: tuple[float, float]  # Å³ an atom: past these, a cell has collapsed or exploded
     ceiling: float = np.inf  # eV/atom: a higher minimum is not worth reaching
     tolerance: float = FORCE_TOLERANCE
 
@@ -101,9 +100,9 @@ def descend(start: Cell, aim: Aim) -> Descent:
 def _ending(
     crystal: Crystal, energies: list[float], largest_force: float, n_steps: int, aim: Aim
 ) -> Ending | None:
-    swelling = abs(np.linalg.det(crystal.lattice)) / len(crystal.numbers) / aim.usual_volume
-    if not SWELLING[0] < swelling < SWELLING[1]:
-        return Ending.COLLAPSED if swelling < 1 else Ending.EXPLODED
+    volume = abs(np.linalg.det(crystal.lattice)) / len(crystal.numbers)
+    if not aim.volumes[0] < volume < aim.volumes[1]:
+        return Ending.COLLAPSED if volume <= aim.volumes[0] else Ending.EXPLODED
     if largest_force < aim.tolerance:
         return Ending.CONVERGED
     if len(energies) > RECENT_STEPS:

@@ -19,7 +19,7 @@ from tests.libraries import query, scaled, screen, write_library
 SALTS = {
     "NaCl": bulk("NaCl", "rocksalt", 5.64),
     "KCl": bulk("KCl", "rocksalt", 6.3),
-    "NaN": bulk("NaN", "rocksalt", 5.4),
+    "NaN": bulk("NaN", "rocksalt", 4.9),
 }
 PAPER = """Table S2
 
