@@ -57,7 +57,11 @@ class Round(NamedTuple):
     rate_share: float
 
 
-ROUNDS = (Round(range(42), None, 2, 0.4), Round(range(0), 0, 4, 0.6))
+ROUNDS = (
+    Round(range(42), None, 2, 0.4),
+    Round(range(0), 0, 4, 0.6),
+    Round(range(100, 135), 0, 2, 0.35),
+)
 
 
 class Rounds:

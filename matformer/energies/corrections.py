@@ -1,5 +1,6 @@
 """The Materials Project's corrections to GGA and GGA+U energies, from pymatgen."""
 
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,18 +12,22 @@ import numpy as np
 from matformer.crystal.crystals import Crystals, structure_of
 from matformer.numerics.arrays import Floats
 
+_FILTERS = threading.RLock()  # warning filters belong to the process, not to a thread
+
 
 @cache
 def mp2020() -> Any:
     from pymatgen.entries.compatibility import MaterialsProject2020Compatibility
 
+    # Another thread that restores its own filters undoes those of `quietly`.
+    warnings.filterwarnings("ignore", "Failed to guess oxidation states")
     return MaterialsProject2020Compatibility(check_potcar=False)
 
 
 @contextmanager
 def quietly() -> Iterator[None]:
     """pymatgen warns of each formula whose oxidation states it cannot guess."""
-    with warnings.catch_warnings():
+    with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
