@@ -9,7 +9,7 @@ import pytest
 
 from matformer.errors import MatformerError, Reason
 from matformer.properties import find_column
-from storage.remote import REMOTE_NAMES, open_remote
+from storage.remote import open_remote
 from storage.remote.datasets import DATASETS
 from storage.remote.paper_splits import paper_split
 from tests.storage.remote.fetching import failure, fetch, fetch_until_killed, full_disk, kept_files
@@ -33,7 +33,7 @@ def test_structures_and_labels_arrive_in_order(jarvis, tmp_path):
     assert reports[-1] == (archive.stat().st_size,) * 2
 
 
-@pytest.mark.parametrize("name", [n for n in REMOTE_NAMES if n != "mp" and "modulus" not in n])
+@pytest.mark.parametrize("name", [name for name in DATASETS if "modulus" not in name])
 def test_every_name_is_fetched_once(jarvis, tmp_path, name):
     assert open_remote(name).version()
     assert jarvis.requests == []
