@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -50,7 +50,9 @@ def connect(workspace: Workspace | None, allowance: int = 1) -> Iterator[Connect
         }
         try:
             with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
-                connection.execute("SET enable_progress_bar = false")
+                # In a notebook without ipywidgets there is no bar, and DuckDB refuses the setting.
+                with suppress(duckdb.InvalidInputException):
+                    connection.execute("SET enable_progress_bar = false")
                 with interrupted_by_signals(connection.interrupt):
                     yield connection
         except (duckdb.OperationalError, duckdb.FatalException) as error:

@@ -201,7 +201,7 @@ def test_a_model_of_the_old_mixed_energies_is_trained_again_and_says_why(
 
     with monkeypatch.context() as released:
         released.setattr("storage.remote.materials_project.MaterialsProject.energy_scale", "mp")
-        old = upkeep()
+        old = train(workspace, "mp", "formation_energy", epochs=2)  # other weights than the next
         assert upkeep().status == "reused"
     new = upkeep()
     assert new.status == "promoted" and new.in_service != old.in_service
