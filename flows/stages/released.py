@@ -56,6 +56,10 @@ class Criteria(NamedTuple):
     def hulls(self) -> list[str]:
         return list(self.hull)
 
+    @property
+    def relax(self) -> None:
+        """Nothing is relaxed by these criteria."""
+
     def request(self, **more: Any) -> ScreenRequest:
         options: dict[str, Any] = self._asdict() | {"hull": self.hulls} | more
         return ScreenRequest(**options)

@@ -39,8 +39,8 @@ STABILITY_ORDER = """
     p_stable DESC, no_known_compounds,
     CASE WHEN known THEN e_above_hull ELSE e_above_hull / (upper - lower) END, value
 """
-# A model that never saw a guess fail gives the highest p_stable to its worst underestimates. The
-# generator's prior holds those back. The power was chosen on validation crystals.
+# Unchecked, the highest p_stable goes to underestimates, and to whatever fills a gap in the hull.
+# The generator's prior holds those back. The power was chosen on validation crystals.
 GENERATED_ORDER = "plausibility * p_stable ** 3 DESC, e_above_hull"
 N_TRIAL_ROWS = 2048
 

@@ -105,7 +105,7 @@ def draft_run(
     copies = library_copies(workspace, library, sources.with_structures if sources else ())
     record = sources.record(workspace) if sources else None
     settings = _settings(library, scored, criteria, record)
-    if not settings.knows_failures:
+    if not (settings.knows_failures and criteria.relax):
         settings.order_by = settings.order_by or generated_order(workspace, library, record)
     own = _own_phases(workspace, library, scored[0], copies)
     hull = _build_hull(workspace, sources, own) if sources else None

@@ -68,6 +68,10 @@ def test_guesses_against_a_dft_hull_are_ordered_with_their_plausibility(
     assert orders == [True, False]
     assert "The order allows" not in " ".join(summary_lines(run))
     assert falling(guesses, hull=["self"])[1] == [True, False]
+    table = tmp_path / "phases.csv"
+    table.write_text("formula,formation_energy\nLi2O,-2.06\n")
+    newer = ["mp-gga-formation-energy-unrelaxed"]
+    assert falling(guesses, hull=[str(table)], models=newer)[1] == [False, True]
     assert falling(guesses, library, hull=[known])[1] == [True, False]
 
 

@@ -201,8 +201,10 @@ def test_a_model_of_the_old_mixed_energies_is_trained_again_and_says_why(
 
     with monkeypatch.context() as released:
         released.setattr("storage.remote.materials_project.MaterialsProject.energy_scale", "mp")
-        old = train(workspace, "mp", "formation_energy", epochs=2)  # other weights than the next
+        old = upkeep()
         assert upkeep().status == "reused"
+    column = "formation_energy_per_atom"
+    mp.rows, mp.version = [row | {column: row[column] - 0.1} for row in mp.rows], "2026.12.01"
     new = upkeep()
     assert new.status == "promoted" and new.in_service != old.in_service
     assert "a mix of GGA and r2SCAN" in new.message and "must be trained again" in caplog.text
