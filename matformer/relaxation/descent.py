@@ -23,6 +23,9 @@ SCAN_STEP, MAX_SCANS = 0.03, 12  # in the log of all lengths
 NOISE = 2e-5  # eV/atom, of an energy in float32
 # A descent gives up if this many times its last few steps' gain would still leave it too high.
 PATIENCE, RECENT_STEPS = 4.0, 5
+# Where atoms come nearer than a force field was taught, its energy can fall without end. No real
+# crystal gains this many eV/atom after its first steps, or is left with such forces after the last.
+MAX_GAIN, MAX_LAST_FORCE = 5.0, 10.0
 
 
 class Ending(StrEnum):
@@ -103,6 +106,9 @@ def _ending(
     volume = abs(np.linalg.det(crystal.lattice)) / len(crystal.numbers)
     if not aim.volumes[0] < volume < aim.volumes[1]:
         return Ending.COLLAPSED if volume <= aim.volumes[0] else Ending.EXPLODED
+    has_fallen = len(energies) > RECENT_STEPS and energies[RECENT_STEPS] - energies[-1] > MAX_GAIN
+    if has_fallen or (n_steps >= MAX_STEPS and largest_force > MAX_LAST_FORCE):
+        return Ending.COLLAPSED
     if largest_force < aim.tolerance:
         return Ending.CONVERGED
     if len(energies) > RECENT_STEPS:

@@ -43,7 +43,8 @@ def relax_best(
         return draft
     results, n_computed = relax_guesses(workspace, guesses, relaxer, executor)
     verdicts = judge(guesses, results, relaxer)
-    rows = results.with_columns(*guesses.select("id", "formula")).filter(IS_SOUND)
+    rows = results.with_columns(*guesses.select("id", "formula"), verdicts.table["ending"])
+    rows = rows.filter(IS_SOUND)
     references = draft.sources.with_structures if draft.sources else ()
     relaxed = _Relaxed(rows, verdicts, find_twins(workspace, rows, references))
     if draft.sources and draft.sources.relative:

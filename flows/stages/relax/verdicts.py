@@ -8,7 +8,7 @@ import polars as pl
 
 from flows.stages.relax.store import Relaxer, crystals_in
 from flows.stages.score.loaded import load_model
-from matformer.crystal.crystals import Crystals
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.graph.builder import build_graphs
 from matformer.numerics.hardware import Precision
 from matformer.relaxation.descent import Ending
@@ -19,6 +19,8 @@ from matformer.trained.estimates import describe
 from storage.published.schema import TABLES
 
 IS_SOUND = pl.col("ending").is_in([str(ending) for ending in Ending if ending.is_sound])
+# eV/atom. A force field this far under the network has fallen into a hole in its own surface.
+MAX_UNDERCUT = 1.0
 CRYSTALS_AT_ONCE = 2048
 
 
@@ -49,6 +51,11 @@ def judge(guesses: pl.DataFrame, results: pl.DataFrame, relaxer: Relaxer) -> Ver
     )
     if opinions := opinions_of(relaxer.name):
         energies = opinions.formation_energies(cells, sound["energy"].to_numpy())
+        # The network overrates molecules that it never saw, whose energy is near 0 or above.
+        floor = np.minimum(scores["estimate"].to_numpy(), 0) - MAX_UNDERCUT
+        if (holes := energies < floor).any():
+            is_hole = guesses["id"].is_in(sound["id"].filter(holes).implode())
+            return judge(guesses, _as_collapsed(guesses, results, is_hole), relaxer)
         card, scores = opinions.card(card), combine(card, scores, energies, opinions.even_width)
         figures = figures.with_columns(force_field_energy=energies)
     promised = describe(card, scores).select("lower", "upper", formation_energy="value")
@@ -57,3 +64,13 @@ def judge(guesses: pl.DataFrame, results: pl.DataFrame, relaxer: Relaxer) -> Ver
         force_field=pl.lit(relaxer.name), converged=pl.col("ending") == Ending.CONVERGED
     )
     return Verdicts(card, scores, table.select(list(TABLES["relaxations"].columns)[1:]))
+
+
+def _as_collapsed(guesses: pl.DataFrame, results: pl.DataFrame, chosen: pl.Series) -> pl.DataFrame:
+    instead = {name: pl.lit(guesses[name]) for name in STRUCTURE_SCHEMA.names} | {
+        "ending": pl.lit(Ending.COLLAPSED.value),
+        "message": pl.lit("The force field's energy is too far under the network's to be real."),
+    }
+    return results.with_columns(
+        pl.when(chosen).then(value).otherwise(name).alias(name) for name, value in instead.items()
+    )
