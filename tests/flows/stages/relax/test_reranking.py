@@ -11,6 +11,7 @@ from ase.calculators.emt import EMT
 from pymatgen.core import Structure
 
 import matformer
+from flows.stages.rank.ranking import STABILITY_ORDER
 from flows.stages.relax import store
 from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
 from tests.libraries import column, query, scaled, screen, write_library
@@ -42,7 +43,7 @@ def table(workspace, sql):
 def test_the_best_are_relaxed_spread_over_formulas_and_ranked_first(
     workspace, guesses, hull, command, tmp_path
 ):
-    screen(workspace, guesses, models=MODELS, hull=hull)
+    screen(workspace, guesses, models=MODELS, hull=hull, order_by=STABILITY_ORDER)
     before = table(workspace, "FROM latest_rankings")
     run = relax(workspace, guesses, models=MODELS, hull=hull)
     after, done = table(workspace, "FROM latest_rankings"), table(workspace, "FROM relaxations")
