@@ -53,9 +53,9 @@ def judge(guesses: pl.DataFrame, results: pl.DataFrame, relaxer: Relaxer) -> Ver
         energies = opinions.formation_energies(cells, sound["energy"].to_numpy())
         # The network overrates molecules that it never saw, whose energy is near 0 or above.
         floor = np.minimum(scores["estimate"].to_numpy(), 0) - MAX_UNDERCUT
-        if (holes := energies < floor).any():
-            is_hole = guesses["id"].is_in(sound["id"].filter(holes).implode())
-            return judge(guesses, _as_collapsed(guesses, results, is_hole), relaxer)
+        holes = energies < floor
+        rows = _as_collapsed(guesses, rows, rows["id"].is_in(sound["id"].filter(holes).implode()))
+        figures, scores, energies = figures.filter(~holes), scores.filter(~holes), energies[~holes]
         card, scores = opinions.card(card), combine(card, scores, energies, opinions.even_width)
         figures = figures.with_columns(force_field_energy=energies)
     promised = describe(card, scores).select("lower", "upper", formation_energy="value")
