@@ -11,7 +11,9 @@ import typer
 
 from flows.cli.output import print_rows
 from flows.stages.train.labels import find_split_column
+from matformer.choices import PresetName
 from matformer.graph.graphs import GraphSettings
+from matformer.learning.presets import PRESETS
 from matformer.learning.request import TrainingRequest
 from matformer.network.shape import NetworkShape
 from matformer.properties import property_of
@@ -31,6 +33,7 @@ class Task(NamedTuple):
     note: str = ""
     graph: GraphSettings = GraphSettings()
     network: NetworkShape = NetworkShape()
+    recipe: PresetName = "paper"
 
 
 _ABLATED = Task("jarvis_2021", "formation_energy_peratom", 0.0337, "", GraphSettings(pattern=False))
@@ -53,6 +56,17 @@ TASKS = {
         graph=GraphSettings(kind="t-fully", pattern=False),
     ),
 }
+_DEFAULT = PRESETS["default"]
+# Run only when named.
+VARIANTS = {
+    "jarvis-formation-energy-muon": TASKS["jarvis-formation-energy"]._replace(
+        note="the paper's network, the default preset's recipe", recipe="default"
+    ),
+    "jarvis-ehull-default": TASKS["jarvis-ehull"]._replace(
+        note="the default preset", graph=_DEFAULT.graph, network=_DEFAULT.network, recipe="default"
+    ),
+}
+KNOWN = TASKS | VARIANTS
 
 
 def run_task(
@@ -61,7 +75,7 @@ def run_task(
     """A task that is done is not run again, and one that was stopped resumes."""
     if (folder / "model").exists():
         return read_card(folder / "model")
-    task = TASKS[name]
+    task = KNOWN[name]
     table = pq.read_table(data / f"{task.file}.parquet")
     split_column = find_split_column(task.column, table.column_names)
     assert split_column
@@ -70,7 +84,7 @@ def run_task(
         property=property_of(task.column),
         source=TrainingSource(name=task.file),
         column=task.column,
-        preset="paper",
+        preset=task.recipe,
         graph=task.graph,
         network=task.network,
         epochs=epochs,
@@ -85,22 +99,24 @@ def _sample(table: pa.Table, n_rows: int | None) -> pa.Table:
 
 
 def reproduce(
-    names: Annotated[list[str] | None, typer.Argument(help=f"Of: {', '.join(TASKS)}.")] = None,
+    names: Annotated[list[str] | None, typer.Argument(help=f"Of: {', '.join(KNOWN)}.")] = None,
     epochs: Annotated[int | None, typer.Option(min=1, help="By default the paper's.")] = None,
     rows: Annotated[int | None, typer.Option(min=100, help="Use a sample of each set.")] = None,
     data: Annotated[Path, typer.Option(help="The reference sets.")] = Path("../shared/data"),
     work: Annotated[Path, typer.Option(help="For checkpoints.")] = Path("workspace/reproduce"),
 ) -> None:
-    if unknown := set(names or ()) - set(TASKS):
-        raise typer.BadParameter(f"{', '.join(unknown)}: choose from {', '.join(TASKS)}")
+    if unknown := set(names or ()) - set(KNOWN):
+        raise typer.BadParameter(f"{', '.join(unknown)}: choose from {', '.join(KNOWN)}")
     results = []
     for name in names or TASKS:
         folder = work / f"{name}-{epochs or 'all'}-epochs-{rows or 'all'}-rows"
-        card, task = run_task(name, data, folder, epochs, rows), TASKS[name]
+        card, task = run_task(name, data, folder, epochs, rows), KNOWN[name]
         sizes = card.training.epochs, card.training.n_labels, card.metrics["test"].n
-        mae = card.metrics["test"].mae
-        results.append([name, card.property.error_unit, *sizes, mae, task.paper_mae, task.note])
-    print_rows(["task", "unit", "epochs", "n_train", "n_test", "mae", "paper", "note"], results)
+        errors = card.metrics["val"].mae, card.metrics["test"].mae, task.paper_mae
+        hours = card.training.cpu_hours
+        results.append([name, card.property.error_unit, *sizes, *errors, hours, task.note])
+    header = ["task", "unit", "epochs", "n_train", "n_test", "val_mae", "mae", "paper"]
+    print_rows([*header, "cpu_hours", "note"], results)
     if epochs or rows:
         log.warning("This was a shortened run, so its errors do not compare with the paper's.")
 
