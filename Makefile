@@ -1,12 +1,17 @@
-PYTHON ?= python3.11
+PYTHON ?=
+TORCH ?= auto
 DATA ?= ../shared/data
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo test lint serve bench scale model reproduce lock
+.PHONY: demo install test lint serve bench scale model reproduce lock
 
 demo: $(READY)  ## Generate and rank candidates in Li-Fe-O, offline
 	@$(BIN)/python -m flows.demo
+
+install:  ## Set up .venv again, as with another build of torch: make install TORCH=cu126
+	@python="$$(sh tools/find_python.sh "$(PYTHON)")" && "$$python" tools/install.py --torch "$(TORCH)"
+	@touch $(READY)
 
 test: lint  ## Everything that CI runs
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
@@ -37,7 +42,4 @@ lock:  ## Pin what .venv holds, after installing or upgrading a dependency there
 	mv requirements.lock.new requirements.lock
 
 $(READY): requirements.lock pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --requirement requirements.lock
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps --no-build-isolation --editable .
-	@touch $@
+	@$(MAKE) --no-print-directory install
