@@ -19,9 +19,9 @@ from matformer import load
 from matformer.crystal.crystals import Crystals, crystal_from_structure
 from matformer.graph.builder import build_graphs
 from matformer.learning.presets import PRESETS
+from matformer.numerics.devices import choose_device
 from matformer.numerics.hardware import (
     Precision,
-    choose_device,
     fast_dtype,
     keep_freed_memory,
     n_cores,

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from matformer.errors import MatformerError
+from matformer.numerics.gpu_faults import fault_in_a_run, is_gpu_fault
 
 _PACKAGES = ("matformer", "storage", "flows")
 
@@ -42,6 +43,8 @@ def cause_of(error: BaseException) -> str | None:
     """The one line for a fault that the user can mend, or None for a bug."""
     if isinstance(error, MatformerError):
         return str(error)
+    if is_gpu_fault(error):
+        return fault_in_a_run(error)
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
         return f"{where}{error.strerror or error}. Check the path and the disk, and run again."

@@ -29,7 +29,11 @@ def write_whole(path: Path) -> Iterator[Path]:
 
 
 def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
+    """Windows opens no folders, and flushes only a file that is open for writing."""
+    opens_folders = hasattr(os, "O_DIRECTORY")
+    if not opens_folders and path.is_dir():
+        return
+    descriptor = os.open(path, os.O_RDONLY if opens_folders else os.O_RDWR)
     try:
         os.fsync(descriptor)
     finally:

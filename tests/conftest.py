@@ -24,3 +24,12 @@ def shared():
             pytest.fail(reason)
         pytest.skip(reason)
     return SHARED
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("gpu"):
+        from matformer.numerics.devices import list_gpus
+
+        [n_needed] = marker.args or [1]
+        if (n_found := len(list_gpus()[0])) < n_needed:
+            pytest.skip(f"needs {n_needed} GPU{'s' * (n_needed > 1)}, and PyTorch sees {n_found}")

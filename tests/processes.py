@@ -15,6 +15,8 @@ from tests.libraries import clean_environment, wait_until
 ROOT = Path(__file__).resolve().parents[1]
 MATFORMER = (sys.executable, "-m", "matformer")
 PREFECT = (sys.executable, "-m", "prefect")
+DASK = (sys.executable, "-m", "dask")
+DASK_ON_LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
 def run(*command, env=None, cwd=ROOT, **options):

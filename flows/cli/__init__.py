@@ -1,5 +1,6 @@
 """The `matformer` command. Each command's file imports what is heavy only when it runs."""
 
+import io
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ from flows.cli import (
     calibrate,
     collect,
     deployments,
+    doctor,
     evaluate,
     export,
     fetch,
@@ -52,6 +54,7 @@ for command in (
     models.models,
     publish.publish,
     prune.prune,
+    doctor.doctor,
     deployments.serve,
     deployments.deploy,
 ):
@@ -77,6 +80,9 @@ def _before_any_command(
 def main(arguments: list[str] | None = None) -> None:
     # An exception, unlike the default, lets workers and temporary files be cleared away.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        # Piped tables are UTF-8, also where the locale's own encoding lacks a user's letters.
+        sys.stdout.reconfigure(encoding="utf-8", errors=sys.stdout.errors)
     try:
         with to_standard_error():
             app(arguments, prog_name="matformer")

@@ -35,11 +35,13 @@ def train(
     workspace: WorkspaceOption = None,
     prefect: PrefectOption = False,
     orderings: OrderingsOption = None,
+    devices: Annotated[int | None, train_option("devices", "N", min=1)] = None,
 ) -> None:
     """Train a model, and put it in service if it is no worse."""
     from flows.runtime import session
     from flows.runtime.plain import PLAIN_STEPS
     from flows.stages.training import check_training, run_training
+    from matformer.learning.torchrun import is_follower
     from storage.disk.registry import version_folder
     from storage.disk.workspace import Workspace
 
@@ -62,8 +64,12 @@ def train(
         dask_scheduler=dask_scheduler,
         workspace=str(folder.root),
         orderings=orderings,
+        devices=devices,
     )
     request = TrainRequest(**options)
+    if is_follower():  # under torchrun, the first process records the run and prints its result
+        run_training(request, PLAIN_STEPS)
+        return
     if prefect or session.is_needed([source]):
         check_training(request, PLAIN_STEPS)
         session.start_session()

@@ -28,6 +28,11 @@ SECONDS_TO_STOP = 15
 
 def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
     """Serve the deployments until Ctrl-C. Their runs work in the current folder."""
+    if not hasattr(os, "killpg"):
+        raise MatformerError(
+            "`matformer serve` needs Linux, macOS or WSL. Start Prefect's server and workers "
+            "yourself, and run `matformer deploy`."
+        )
     signal.signal(signal.SIGHUP, lambda number, _: sys.exit(128 + number))
     with socket.socket() as probe:
         if probe.connect_ex((HOST, port)) == 0:

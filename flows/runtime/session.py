@@ -7,6 +7,7 @@ import os
 import re
 import signal
 import subprocess
+import sys
 import threading
 from collections.abc import Collection
 from contextlib import suppress
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from matformer.errors import MatformerError
-from storage.disk.workspace import hold_lock
+from storage.disk.locks import hold_lock
 
 if TYPE_CHECKING:
     from prefect.server.api.server import SubprocessASGIServer
@@ -115,15 +116,17 @@ def _start_embedded_server() -> None:
 
 def _start_deaf_to_interrupts(server: SubprocessASGIServer) -> None:
     """The server inherits this thread's signal mask, and so outlasts Ctrl-C to record the end."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    if hasattr(signal, "pthread_sigmask"):  # not on Windows
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     with suppress(RuntimeError):  # it is then not `running`
         server.start()
 
 
 def _end_with_this_process(pid: int) -> None:
-    """Even after kill -9: the shell's `read` returns when our end of its pipe closes."""
+    """Even after kill -9: the watcher's `read` returns when our end of its pipe closes."""
+    program = f"import os, sys; sys.stdin.read(); os.kill({pid}, {signal.SIGTERM:d})"
     watch = subprocess.Popen(
-        ["sh", "-c", f"read _; kill {pid}"],
+        [sys.executable, "-I", "-S", "-c", program],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,

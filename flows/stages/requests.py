@@ -20,7 +20,10 @@ SELF = "self"  # in place of a hull's source: the library's own predictions
 Names = str | list[str] | None
 _Preset = Annotated[PresetName, "The network and its recipe: default, compact or paper."]
 _Epochs = Annotated[int | None, "By default, as the preset says for this many labels."]
-_Device = Annotated[Device, "auto takes a GPU if there is one; cuda fails without one."]
+_Device = Annotated[Device, "auto takes the GPUs if they work; cuda fails if none does."]
+_Devices = Annotated[
+    int | None, "Train each model on this many GPUs, or without any, in this many processes."
+]
 _Scheduler = Annotated[str | None, "The address of a Dask scheduler, whose cluster does the work."]
 _Orderings = Annotated[
     int | None, "Represent each disordered crystal by this many ordered supercells."
@@ -83,13 +86,14 @@ class ScreenRequest(Request):
         str, "sevennet-0, sevennet-l3i5, chgnet, or one that an installed package offers."
     ] = DEFAULT_FORCE_FIELD
     orderings: _Orderings = None
+    devices: _Devices = None
 
     def check(self) -> None:
         if self.ewt_threshold is not None and not 0 < self.ewt_threshold < inf:
             raise MatformerError(f"The EwT threshold is {self.ewt_threshold}. Give one above 0.")
         require_share("min_ewt", self.min_ewt, "a probability")
         require_share("retrain_share", self.retrain_share)
-        require_positive(epochs=self.epochs, relax=self.relax or None)
+        require_positive(epochs=self.epochs, relax=self.relax or None, devices=self.devices)
         require_orderings(self.orderings)
 
     @property
@@ -130,6 +134,7 @@ class ScreenRequest(Request):
             retrain_share=self.retrain_share,
             unrelaxed=self.generates,
             orderings=self.orderings,
+            devices=self.devices,
         )
 
 
@@ -161,11 +166,12 @@ class TrainRequest(Request):
     graph: Annotated[GraphKind, "radius, or with the paper preset t-fully."] = "radius"
     pattern: Annotated[bool, "Add the six self-edges that fix the cell's shape."] = True
     orderings: _Orderings = None
+    devices: _Devices = None
 
     def check(self) -> None:
         from storage.disk.registry import check_name
 
-        require_positive(epochs=self.epochs)
+        require_positive(epochs=self.epochs, devices=self.devices)
         require_orderings(self.orderings)
         require_share("retrain_share", self.retrain_share)
         if not 0 <= self.seed < 2**32:

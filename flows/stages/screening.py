@@ -31,7 +31,7 @@ from flows.stages.requests import SELF, ScreenRequest
 from flows.stages.steps import Steps
 from flows.stages.train.job import Training
 from flows.stages.train.upkeep import default_targets, keep_in_service
-from matformer.numerics.hardware import choose_device
+from matformer.numerics.devices import choose_device
 from storage.disk.registry import StoredModel, TrainingOutcome, keep_model
 from storage.disk.runs import Run, Work
 from storage.disk.snapshots import Snapshot

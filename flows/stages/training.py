@@ -1,11 +1,13 @@
 """Training one model, from the request to the model in service."""
 
 import logging
+from functools import partial
 from typing import NamedTuple
 
 from flows.stages.requests import TrainRequest
 from flows.stages.steps import Steps
-from matformer.numerics.hardware import choose_device
+from matformer.learning.torchrun import run_on_first
+from matformer.numerics.devices import choose_device
 from storage.disk.registry import TrainingOutcome, resolve_model
 from storage.disk.workspace import Workspace
 from storage.intake.sources import describe_snapshot
@@ -20,14 +22,20 @@ class Trained(NamedTuple):
 
 def check_training(request: TrainRequest, steps: Steps) -> None:
     """Refuse what can be refused before anything is fetched."""
+    from matformer.learning.spreading import count_ranks
+
     workspace = Workspace(request.workspace)
     steps.check_source(request.source)
     if request.init:
         resolve_model(workspace, request.init)
-    choose_device(request.device)
+    count_ranks(request.devices, choose_device(request.device))
 
 
 def run_training(request: TrainRequest, steps: Steps) -> Trained:
+    return run_on_first(partial(_run_training, request, steps))
+
+
+def _run_training(request: TrainRequest, steps: Steps) -> Trained:
     check_training(request, steps)
     workspace = Workspace(request.workspace)
     with workspace.in_use(), steps.executor(workspace, request.dask_scheduler) as executor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,6 +67,10 @@ class Dataset:
                 f"have a usable {quantity.name}. Give at least {MIN_TRAINING_LABELS} and "
                 f"{MIN_VALIDATION_LABELS}, of distinct crystals."
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Examples that are in memory travel in place of their shards."""
+        return vars(self) | ({"_shards": [None] * len(self._shards)} if self._kept else {})
 
     def _read(self, shard: Shard) -> Examples:
         examples = shard()

@@ -41,6 +41,7 @@ class TrainingRequest(BaseModel):
         default=None,
         description="Correct for hypothetical crystals by these. None: only if `init` does.",
     )
+    devices: int | None = Field(default=None, gt=0, description="GPUs, or processes on a CPU.")
     starter: str | None = Field(
         default=None, description="A bundled model whose formulas must not count as held out."
     )

@@ -31,6 +31,8 @@ class Lesson(NamedTuple):
     batch: Batch
     target: Tensor  # (n_crystals,)
     floor: Tensor  # (n_crystals,) the physical bound where a label lies on it, else -inf
+    n_in_batch: int = 0  # crystals, in all parts of the batch that this is one of
+    weight: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,21 +48,20 @@ class Objective:
         bound = -np.inf if self.quantity.minimum is None or self.squared else self.quantity.minimum
         rows = np.stack([target, np.where(labels <= bound, target, -np.inf)]).astype(np.float32)
         batch = make_batch(examples.graphs).to(device)
-        return Lesson(examples, batch, *to_device(torch.from_numpy(rows), device))
+        targets, floors = to_device(torch.from_numpy(rows), device)
+        return Lesson(examples, batch, targets, floors)
 
     def loss(self, output: Output, lesson: Lesson) -> Tensor:
         """Summed, then divided by the usual batch size, so that parts of a batch add up."""
+        share = lesson.weight / self.batch_size
         if output.logits is not None:
-            return (
-                cross_entropy(output.logits, lesson.target.long(), reduction="sum")
-                / self.batch_size
-            )
+            return share * cross_entropy(output.logits, lesson.target.long(), reduction="sum")
         # A metal's gap is right at any output below 0, since predictions are clipped there.
         error = torch.maximum(output.value, lesson.floor) - lesson.target
         fit = error.square() if self.squared else error.abs()
         size = torch.log(error.detach().abs() + SMALLEST_ERROR)
         guess = smooth_l1_loss(output.log_error - 3, size, reduction="sum")  # starts near e^-3
-        return (fit.sum() + guess) / self.batch_size
+        return share * (fit.sum() + guess)
 
 
 def read_ahead(items: Iterator[T]) -> Iterator[T]:
@@ -94,7 +95,10 @@ class Gradient:
 
     def lessons(self, batches: Iterator[Examples]) -> Iterator[list[Lesson]]:
         """Each batch in its parts. For a GPU, the next is prepared, pinned and sent meanwhile."""
-        prepared = (self._prepare(examples, self.n_parts) for examples in batches)
+        prepared = (
+            [part._replace(n_in_batch=len(examples)) for part in self._divide(examples)]
+            for examples in batches
+        )
         return prepared if self._network.device.type == "cpu" else read_ahead(prepared)
 
     def find(self, parts: list[Lesson]) -> None:
@@ -112,6 +116,9 @@ class Gradient:
             parts = [half for part in parts for half in self._prepare(part.examples, 2)]
         for parameter, gradient in zip(self._parameters, total, strict=True):
             parameter.grad = gradient.contiguous()
+
+    def _divide(self, examples: Examples) -> list[Lesson]:
+        return self._prepare(examples, self.n_parts)
 
     def _prepare(self, examples: Examples, n_parts: int) -> list[Lesson]:
         pieces = [examples]

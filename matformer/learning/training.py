@@ -18,12 +18,13 @@ from matformer.learning.examples import Dataset, Examples, Shard
 from matformer.learning.fitting import Progress, Trainer
 from matformer.learning.presets import PRESETS, Recipe
 from matformer.learning.request import TrainingRequest
+from matformer.learning.spreading import fit_on_devices
 from matformer.learning.step import Objective
 from matformer.network.atom_features import atom_features
 from matformer.network.matformer import Matformer
 from matformer.network.scaling import CompositionSums, LabelScaling, fit_scaling
 from matformer.numerics.arrays import Floats
-from matformer.numerics.hardware import choose_device
+from matformer.numerics.devices import choose_device
 from matformer.properties import MP_GGA, UNRELAXED_ENERGY_THRESHOLD, Property
 from matformer.trained.card import ModelCard, TrainingRecord
 from matformer.trained.estimates import calibrate, centres
@@ -55,7 +56,7 @@ def train_model(
     data = Dataset(
         [partial(_learning_seen, s, is_seen) for s in shards] if is_seen else shards, quantity
     )
-    parent = Model(request.init, device.type) if request.init else None
+    parent = Model(request.init, str(device)) if request.init else None
     graph = request.graph or (parent.card.graph if parent else PRESETS[request.preset].graph)
     same_task = parent if parent and _is_same_task(parent.card.property, quantity) else None
     # What a model saw of another property, or in other graphs, says nothing of where this one can
@@ -76,7 +77,8 @@ def train_model(
     trainer = Trainer(network, data, objective, recipe, request.seed)
     if teacher:
         trainer.validate()  # so that fine-tuning cannot end worse than it began
-    weights = stored_weights(trainer.fit(checkpoint, run, on_progress or (lambda _: None)))
+    report = on_progress or (lambda _: None)
+    weights = stored_weights(fit_on_devices(trainer, request.devices, checkpoint, run, report))
     network.load_state_dict(weights)  # from here on, all is measured on the weights as stored
     tuning = _tuning(request, same_task)
     has_repeats = graph.estimated_volume or request.repeats

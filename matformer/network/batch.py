@@ -17,7 +17,10 @@ NODE_STEP, EDGE_STEP = 32, 256
 
 def to_device(tensor: Tensor, device: torch.device) -> Tensor:
     """From pinned memory, so that the copy to a GPU does not wait for its work."""
-    return tensor if device.type == "cpu" else tensor.pin_memory().to(device, non_blocking=True)
+    if device.type == "cpu":
+        return tensor
+    with torch.cuda.device(device):  # or pinning in a new thread would start the first GPU too
+        return tensor.pin_memory().to(device, non_blocking=True)
 
 
 class Batch(NamedTuple):

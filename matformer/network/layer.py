@@ -1,5 +1,7 @@
 """One layer: attention over an atom's edges, then the atom's update."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
@@ -22,14 +24,15 @@ class WeightedBatchNorm(nn.Module):
         self.weight, self.bias = nn.Parameter(torch.ones(width)), nn.Parameter(torch.zeros(width))
         self.register_buffer("mean", torch.zeros(width))
         self.register_buffer("variance", torch.ones(width))
+        self.total: Callable[[Tensor], Tensor] = torch.clone  # over the devices that share a batch
 
     def forward(self, x: Tensor, multiplicity: Tensor) -> Tensor:
         mean, variance = self.mean, self.variance
         if self.training:
-            n_atoms = multiplicity.sum()
+            n_atoms = self.total(multiplicity.sum())
             share = (multiplicity / n_atoms)[:, None]
-            mean = (share * x).sum(0)
-            variance = (share * (x - mean).square()).sum(0)
+            mean = self.total((share * x).sum(0))
+            variance = self.total((share * (x - mean).square()).sum(0))
             with torch.no_grad():
                 self.mean.lerp_(mean, 0.1)
                 self.variance.lerp_(variance * n_atoms / (n_atoms - 1).clamp(min=1), 0.1)

@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from matformer.errors import MatformerError
+from matformer.numerics.devices import choose_device as choose_device
 
 if TYPE_CHECKING:
     import torch
@@ -22,7 +22,7 @@ Precision = Literal["exact", "fast"]
 def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> float:
     """The cores that control groups allow this process (Docker, Kubernetes); inf if unlimited."""
     try:
-        group = Path(own.read_text().splitlines()[-1].partition("::")[2].lstrip("/"))
+        group = Path(own.read_text("utf-8").splitlines()[-1].partition("::")[2].lstrip("/"))
     except (OSError, IndexError):
         group = Path()
     limits = [[root / folder / "cpu.max"] for folder in (group, *group.parents)]
@@ -30,7 +30,7 @@ def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/
     cores = math.inf
     for files in limits:
         try:
-            quota, period = map(int, " ".join(file.read_text() for file in files).split())
+            quota, period = map(int, " ".join(file.read_text("utf-8") for file in files).split())
         except (OSError, ValueError):  # absent, or "max"
             continue
         if quota > 0:
@@ -60,26 +60,13 @@ def keep_freed_memory() -> None:
         libc.mallopt(trim_threshold, 256 << 20)
 
 
-def choose_device(name: str) -> torch.device:
-    import torch
-
-    if name not in ("auto", "cpu", "cuda"):
-        raise MatformerError(f"Unknown device '{name}'. Choose auto, cpu or cuda.")
-    if name == "cuda" and not torch.cuda.is_available():
-        raise MatformerError(
-            "The device is cuda, but PyTorch finds no GPU here. Run on a GPU worker with a CUDA "
-            "build of PyTorch, or choose the device cpu."
-        )
-    return torch.device("cuda" if name != "cpu" and torch.cuda.is_available() else "cpu")
-
-
 def fast_dtype(device: torch.device) -> torch.dtype:
     """The fastest type for matrix products. Without bfloat16 units, a CPU is fastest in float32."""
     import torch
 
     if device.type == "cuda":
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
-        return torch.bfloat16 if native else torch.float16
+        is_recent = torch.cuda.get_device_capability(device) >= (8, 0)
+        return torch.bfloat16 if is_recent else torch.float16
     units = torch.cpu.get_capabilities()
     native = units.get("avx512_bf16") or units.get("amx_bf16")
     return torch.bfloat16 if native and torch.backends.mkldnn.is_available() else torch.float32

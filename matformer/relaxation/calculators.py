@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from matformer.errors import MatformerError
+from matformer.numerics.gpu_faults import is_gpu_fault
 from matformer.relaxation.force_field import Cell, ForceFieldFault, Response
 
 
@@ -44,6 +45,8 @@ class CalculatorForceField:
             forces = np.asarray(atoms.get_forces(), float)
             return Response(float(atoms.get_potential_energy()), forces, virial)
         except Exception as error:  # calculators raise what they like, as for a lacking element
+            if is_gpu_fault(error):  # no fault of this cell, so it must not be stored as one
+                raise
             return ForceFieldFault(
                 " ".join(f"{self.name}: {type(error).__name__}: {error}".split())
             )

@@ -32,7 +32,7 @@ def force_field_version(name: str) -> str:
 
 
 def open_force_field(name: str, device: str = "auto") -> ForceField:
-    from matformer.numerics.hardware import choose_device
+    from matformer.numerics.devices import choose_device
     from matformer.relaxation.calculators import CalculatorForceField
 
     force_field_version(name)
@@ -43,7 +43,7 @@ def open_force_field(name: str, device: str = "auto") -> ForceField:
 
         return SevenNet(name, read_weights(SEVENNETS[name]), where)
     make = _chgnet if name == CHGNET else _entry_point(name).load()
-    return CalculatorForceField(name, lambda: make(device=where.type))
+    return CalculatorForceField(name, lambda: make(device=str(where)))
 
 
 def _entry_point(name: str) -> EntryPoint:

@@ -1,6 +1,8 @@
 """Running a network over many graphs."""
 
+import threading
 from collections.abc import Iterator
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +14,15 @@ from matformer.graph.graphs import Graphs
 from matformer.network.batch import make_batch, split_evenly
 from matformer.network.matformer import Matformer, Output
 from matformer.network.scaling import LabelScaling
+from matformer.numerics.gpu_faults import reporting_gpu_faults
 from matformer.numerics.hardware import computing_in, keep_freed_memory
 from matformer.trust.domain import Domain, Reference
 
 GPU_EDGES = 131_072  # in a batch
 # A CPU is fastest with what its cache holds, but threads queue for the GIL if batches are small.
 MIN_CPU_EDGES, CPU_EDGE_FEATURES = 4096, 600_000
+
+_gpu_turn = threading.Lock()  # threads prepare batches side by side, and a GPU holds one at a time
 
 
 class Outputs(NamedTuple):
@@ -38,7 +43,9 @@ def _edge_budget(network: Matformer) -> int:
 
 def _forward(network: Matformer, graphs: Graphs) -> Iterator[Output]:
     try:
-        output = network(make_batch(graphs).to(network.device))
+        batch = make_batch(graphs).to(network.device)
+        with nullcontext() if network.device.type == "cpu" else _gpu_turn:
+            output = network(batch)
     except torch.OutOfMemoryError:
         if len(graphs) == 1:
             raise
@@ -54,12 +61,12 @@ def run_network(network: Matformer, graphs: Graphs, dtype: torch.dtype) -> Outpu
     """The network must be in evaluation mode. A GPU is waited for only at the end."""
     keep_freed_memory()
     outputs = [Output(torch.empty(0), torch.empty(0), torch.empty(0, network.shape.width))]
-    with torch.no_grad(), computing_in(dtype, network.device):
+    with torch.no_grad(), computing_in(dtype, network.device), reporting_gpu_faults():
         n_batches = max(1, round(len(graphs.source) / _edge_budget(network)))
         batches = split_evenly(graphs.n_edges, n_batches)
         outputs = [o for rows in batches for o in _forward(network, graphs.take(rows))] or outputs
-    kept = ([getattr(output, name) for output in outputs] for name in Outputs._fields)
-    return Outputs(*(torch.cat(parts).cpu().numpy() for parts in kept))
+        kept = ([getattr(output, name) for output in outputs] for name in Outputs._fields)
+        return Outputs(*(torch.cat(parts).cpu().numpy() for parts in kept))
 
 
 def tabulate_scores(

@@ -20,7 +20,8 @@ from matformer.disorder.orderings import Orderings, order
 from matformer.errors import CrystalError, MatformerError
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import Graphs
-from matformer.numerics.hardware import Precision, choose_device, fast_dtype
+from matformer.numerics.devices import choose_device
+from matformer.numerics.hardware import Precision, fast_dtype
 from matformer.trained.card import read_card
 from matformer.trained.estimates import class_names, describe
 from matformer.trained.folder import read_network, read_reference

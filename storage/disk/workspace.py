@@ -1,6 +1,5 @@
 """The folder that holds everything a run makes. Nothing in it depends on where it lies."""
 
-import fcntl
 import logging
 import os
 import re
@@ -13,13 +12,10 @@ from pathlib import Path
 import xxhash
 
 from matformer.errors import MatformerError
+from storage.disk.locks import Busy, hold_lock
 from storage.disk.records import Record
 
 log = logging.getLogger(__name__)
-
-
-class Busy(MatformerError):
-    """Another process holds a lock."""
 
 
 class WorkspaceSettings(Record):
@@ -82,25 +78,6 @@ class Workspace:
         self.temporary.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=self.temporary, ignore_cleanup_errors=True) as folder:
             yield Path(folder)
-
-
-@contextmanager
-def hold_lock(path: Path, activity: str | None, shared: bool = False) -> Iterator[None]:
-    """A lock that the kernel frees however its holder ends.
-
-    It waits for the holder's `activity`; given none, it raises `Busy` instead.
-    """
-    path.parent.mkdir(parents=True, exist_ok=True)
-    mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
-    with path.open("a+") as file:
-        try:
-            fcntl.flock(file, mode | fcntl.LOCK_NB)
-        except BlockingIOError:
-            if activity is None:
-                raise Busy("A run is using the workspace. Try again when it has ended.") from None
-            log.info("Waiting for another process to finish %s.", activity)
-            fcntl.flock(file, mode)
-        yield
 
 
 def file_name(text: str) -> str:

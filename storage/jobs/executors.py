@@ -1,8 +1,6 @@
 """Where shard-level work runs. Each job is a picklable call that uses one core and takes paths."""
 
 import os
-import threading
-import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
@@ -11,6 +9,7 @@ from typing import Protocol, TypeVar
 
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import n_cores
+from matformer.numerics.processes import end_with_parent
 
 T = TypeVar("T")
 
@@ -51,14 +50,15 @@ def in_threads(jobs: Iterable[Callable[[], T]], n_threads: int | None = None) ->
         pool.shutdown(cancel_futures=True)
 
 
-def in_processes(jobs: Iterable[Callable[[], T]], n_workers: int) -> Iterator[T]:
-    """Results in the jobs' order."""
+def in_processes(
+    jobs: Iterable[Callable[[], T]], n_workers: int, n_processes: int | None = None
+) -> Iterator[T]:
+    """Results in the jobs' order, from `n_workers` threads in all."""
     from loky import ProcessPoolExecutor
 
-    n_processes = -(-n_workers // THREADS_PER_PROCESS)
+    n_processes = n_processes or -(-n_workers // THREADS_PER_PROCESS)
     n_threads = -(-n_workers // n_processes)
-    waiting = iter(jobs)
-    bundles = iter(lambda: list(islice(waiting, 2 * n_threads)), [])
+    bundles = _bundles(iter(jobs), n_processes, 2 * n_threads)
     pool = ProcessPoolExecutor(n_processes, initializer=end_with_parent, initargs=(os.getpid(),))
     try:
         futures = (pool.submit(_run_bundle, bundle, n_threads) for bundle in bundles)
@@ -72,6 +72,13 @@ def in_processes(jobs: Iterable[Callable[[], T]], n_workers: int) -> Iterator[T]
         pool.shutdown(kill_workers=True)
 
 
+def _bundles(jobs: Iterator[T], n_processes: int, size: int) -> Iterator[list[T]]:
+    """Of at most `size` jobs; the last are smaller, so that few processes stand idle."""
+    while dealt := list(islice(jobs, n_processes * size)):
+        each = -(-len(dealt) // n_processes)
+        yield from (dealt[first : first + each] for first in range(0, len(dealt), each))
+
+
 def _in_order(futures: Iterator[Future[T]], n_ahead: int) -> Iterator[T]:
     """Submits no further ahead than needed, so that memory does not grow with the work."""
     pending = deque(islice(futures, n_ahead))
@@ -82,14 +89,3 @@ def _in_order(futures: Iterator[Future[T]], n_ahead: int) -> Iterator[T]:
 
 def _run_bundle(jobs: list[Callable[[], T]], n_threads: int) -> list[T]:
     return list(in_threads(jobs, n_threads))
-
-
-def end_with_parent(parent: int) -> None:
-    """A killed parent cannot stop its workers, so each watches for that itself."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()

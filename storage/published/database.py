@@ -5,8 +5,8 @@ So readers are never in the way and never see half a run, and what users made in
 
 from __future__ import annotations
 
-import fcntl
 import logging
+import os
 import shlex
 import shutil
 from collections.abc import Iterator, Sequence
@@ -19,6 +19,7 @@ import psutil
 
 from matformer.files import write_whole
 from storage.disk.engine import OutOfMemory, column_types, connect, identifier, literal
+from storage.disk.locks import keep_writers_out
 from storage.disk.runs import Run, list_runs
 from storage.disk.workspace import Workspace
 from storage.published.schema import LATEST, LATEST_COMMENT, RUN_TABLES, TABLES
@@ -32,6 +33,7 @@ log = logging.getLogger(__name__)
 # Old clients read this format. Small row groups bound the memory that inserting structures takes.
 _ATTACH_OPTIONS = "TYPE duckdb, STORAGE_VERSION 'v1.0.0', ROW_GROUP_SIZE 16384"
 _MEMORY_ALLOWANCES = (1, 4, 16)  # rows of cells with hundreds of atoms need more than the usual
+_REPLACES_OPEN_FILES = os.name != "nt"
 
 
 class _HeldForWriting(Exception):
@@ -59,8 +61,9 @@ def publish(workspace: Workspace) -> bool:
 
 
 def how_to_publish(workspace: Workspace) -> str:
+    how = " for writing" if _REPLACES_OPEN_FILES else ""
     return (
-        f"Not published yet: {workspace.database} is open for writing. Once it is closed, run "
+        f"Not published yet: {workspace.database} is open{how}. Once it is closed, run "
         f"`matformer publish --workspace {shlex.quote(str(workspace.root))}`. "
         "`matformer sql` already sees every run."
     )
@@ -92,14 +95,21 @@ def _without_writers(workspace: Workspace) -> Iterator[BinaryIO | None]:
             raise _HeldForWriting
     if journal.exists():
         _replay_journal(workspace)
-    with path.open("rb") as current:
-        try:
-            fcntl.lockf(current, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except (BlockingIOError, PermissionError):
-            raise _HeldForWriting from None
-        if journal.exists():
+    with _held_if_refused(), path.open("rb") as current:
+        if not keep_writers_out(current.fileno()) or journal.exists():
             raise _HeldForWriting
         yield current
+
+
+@contextmanager
+def _held_if_refused() -> Iterator[None]:
+    """Windows neither opens a file that another program writes, nor replaces one that is open."""
+    try:
+        yield
+    except PermissionError:
+        if _REPLACES_OPEN_FILES:
+            raise
+        raise _HeldForWriting from None
 
 
 def _journal_of(database: Path) -> Path:
@@ -114,7 +124,7 @@ def _replay_journal(workspace: Workspace) -> None:
         try:
             connection.execute(f"ATTACH {literal(workspace.database)} AS held; CHECKPOINT held")
         except duckdb.IOException as error:
-            if "lock" in str(error):
+            if "lock" in str(error) or "another process" in str(error):
                 raise _HeldForWriting from None
             raise
 
@@ -137,6 +147,8 @@ def _swap_in(
             _journal_of(draft).unlink(missing_ok=True)
             log.warning("The database was damaged and is made anew. The old file is %s.", aside)
             _write(workspace, draft, runs, allowance)
+        if current and not _REPLACES_OPEN_FILES:
+            current.close()
         with write_whole(workspace.database) as partial:
             draft.rename(partial)
 

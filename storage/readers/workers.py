@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 
 from matformer.errors import MatformerError
+from matformer.numerics.processes import end_with_parent
 from storage.disk.batch import Batch
-from storage.jobs.executors import end_with_parent
 from storage.readers.inputs import Input
 from storage.readers.jobs import Job, run_jobs, split
 from storage.readers.limits import MIB

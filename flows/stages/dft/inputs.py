@@ -60,7 +60,8 @@ class VaspInputs:
 
     def finish(self, folder: Path) -> None:
         script = Path(__file__).with_name("array.sh").read_text(encoding="utf-8")
-        (folder / SCRIPT_NAME).write_text(script.replace("@N_FOLDERS@", str(self._n_folders)))
+        script = script.replace("@N_FOLDERS@", str(self._n_folders))
+        (folder / SCRIPT_NAME).write_text(script, encoding="utf-8", newline="\n")
         if self._lacking:
             log.info(
                 "%s of %s folders have a POTCAR.spec in place of a POTCAR, since %s. Set up VASP's "

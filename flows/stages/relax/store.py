@@ -3,7 +3,7 @@
 import logging
 import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,9 @@ import pyarrow as pa
 from flows.stages.score.scoring import N_ATTEMPTS
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.energies.corrections import mp2020_corrections
+from matformer.numerics.devices import choose_device
 from matformer.numerics.hardware import use_threads
-from matformer.relaxation.batches import relax_crystals
+from matformer.relaxation.batches import BATCH_ATOMS, relax_crystals
 from matformer.relaxation.calculators import CalculatorForceField
 from matformer.relaxation.catalogue import force_field_version, open_force_field
 from matformer.relaxation.descent import Ending
@@ -26,11 +27,13 @@ from storage.disk.engine import connect, scan
 from storage.disk.shards import KEY, key_array, usable_shards, write_shard
 from storage.disk.workspace import Workspace, file_name
 from storage.jobs.executors import Executor, LocalExecutor, WorkerLost
+from storage.jobs.placing import Placed, placed
 from storage.jobs.progress import ProgressBar
 
 log = logging.getLogger(__name__)
 
 JOB_ATOMS = (60, 1000)  # between these, the work is cut into about N_JOBS
+GPU_FACTOR = 10  # times the atoms in a job, and in a batch, that it takes to fill a GPU
 N_JOBS = 12
 SCORES_A_RELAXATION = 200  # about as dear, which decides whether processes are worth starting
 
@@ -84,9 +87,13 @@ def relax_guesses(
         else:  # nothing tells what an object will answer next time
             folder, executor = scratch, LocalExecutor(1)
         n_lacking = len(_lacking(workspace, folder, wanted))
+        workers = placed(
+            executor, workspace, relaxer.device if relaxer.calculator is None else "cpu"
+        )
+        relaxer = replace(relaxer, device=workers.device)
         for attempts_left in reversed(range(N_ATTEMPTS)):
             try:
-                _relax_all(_lacking(workspace, folder, wanted), relaxer, folder, executor)
+                _relax_all(_lacking(workspace, folder, wanted), relaxer, folder, workers)
                 break
             except WorkerLost:
                 if not attempts_left:
@@ -120,15 +127,17 @@ def _lacking(workspace: Workspace, folder: Path, wanted: pl.DataFrame) -> pl.Dat
     return rows.filter(pl.col("ending").is_null() | gave_up).drop("ending", "tried")
 
 
-def _relax_all(guesses: pl.DataFrame, relaxer: Relaxer, folder: Path, executor: Executor) -> None:
+def _relax_all(guesses: pl.DataFrame, relaxer: Relaxer, folder: Path, workers: Placed) -> None:
     if guesses.is_empty():
         return
     n_atoms = guesses["numbers"].list.len().cum_sum().to_numpy()
-    job = n_atoms // int(np.clip(n_atoms[-1] // N_JOBS, *JOB_ATOMS))
+    least, most = (GPU_FACTOR * n if workers.is_on_gpus else n for n in JOB_ATOMS)
+    least = min(least, max(JOB_ATOMS[0], n_atoms[-1] // max(1, workers.n_gpus)))
+    job = n_atoms // int(np.clip(n_atoms[-1] // N_JOBS, least, most))
     parts = guesses.with_columns(job=job).partition_by("job", include_key=False)
     jobs = (partial(relax_job, part, relaxer, folder) for part in parts)
     with ProgressBar(f"Relaxing with {relaxer.name}", len(guesses)) as progress:
-        for n_done in executor.run(jobs, SCORES_A_RELAXATION * len(guesses)):
+        for n_done in workers.run(jobs, SCORES_A_RELAXATION * len(guesses)):
             progress.advance(n_done)
 
 
@@ -138,7 +147,9 @@ def relax_job(guesses: pl.DataFrame, relaxer: Relaxer, folder: Path) -> int:
     if opinions:  # otherwise the force field's energies say nothing of formation energies
         shift = opinions.formation_energies(crystals, mp2020_corrections(crystals))
         limits = tuple(guesses[name].to_numpy() - shift for name in ("ceiling", "expected"))
-    results = relax_crystals(crystals, relaxer.open(), *limits)
+    is_on_a_gpu = choose_device(relaxer.device).type == "cuda"
+    batch_atoms = BATCH_ATOMS * (GPU_FACTOR if is_on_a_gpu else 1)
+    results = relax_crystals(crystals, relaxer.open(), *limits, batch_atoms=batch_atoms)
     relaxed = Crystals.stack(each.crystal for each in results)
     energies = np.array([each.energy for each in results])
     columns: dict[str, Sequence[Any] | np.ndarray] = {

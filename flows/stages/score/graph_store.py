@@ -1,6 +1,6 @@
 """Graph shards: one row a crystal key, under the digest of the settings that built them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -51,31 +51,50 @@ class GraphStore:
 
     def fill(self, snapshot: Snapshot, wanted: str, executor: Executor) -> None:
         """Build the graphs that are lacking, for the rows that meet the SQL condition `wanted`."""
-        structures = snapshot.paths(self.workspace)
-        lacking = key_places(structures, f"({wanted}) AND {lacks_key(self.shards())}")
         with self.workspace.scratch() as scratch:
             plan = scratch / "graphs.parquet"
+            query = f"SELECT shard, position FROM ({self.lacking(snapshot, wanted)}) ORDER BY ALL"
             with connect(self.workspace) as connection:
-                copy_to(connection, f"SELECT shard, position FROM ({lacking}) ORDER BY ALL", plan)
+                copy_to(connection, query, plan)
             jobs = (
-                partial(build_shard, structures[shard], chosen, self.settings, self.folder)
-                for shard, rows in by_shard(plan)
-                for chosen in job_rows(
-                    positions(rows), _n_atoms(structures[shard]), snapshot.n_atoms
-                )
+                partial(build_shard, path, positions(rows), self.settings, self.folder)
+                for path, rows in self.cut(snapshot, plan)
             )
             with ProgressBar("Building graphs", n_planned(plan)) as progress:
                 for n_built in executor.run(jobs, n_planned(plan)):
                     self.n_built += n_built
                     progress.advance(n_built)
 
+    def lacking(self, snapshot: Snapshot, wanted: str) -> str:
+        """SQL for the key, `shard` and `position` of each wanted structure without a graph."""
+        structures = snapshot.paths(self.workspace)
+        return key_places(structures, f"({wanted}) AND {lacks_key(self.shards())}")
+
+    def cut(
+        self, snapshot: Snapshot, plan: Path, larger_by: int = 1
+    ) -> Iterator[tuple[Path, pa.Table]]:
+        """Each job's shard of structures, and its rows of the plan."""
+        structures = snapshot.paths(self.workspace)
+        for shard, rows in by_shard(plan):
+            start, n_atoms = 0, _n_atoms(structures[shard])
+            for chosen in job_rows(positions(rows), n_atoms, larger_by * snapshot.n_atoms):
+                yield structures[shard], rows.slice(start, len(chosen))
+                start += len(chosen)
+
 
 def build_shard(structures: Path, rows: Rows, settings: GraphSettings, folder: Path) -> int:
+    return len(build_and_keep(structures, rows, settings, folder)[1])
+
+
+def build_and_keep(
+    structures: Path, rows: Rows, settings: GraphSettings, folder: Path
+) -> tuple[pa.ChunkedArray, Graphs]:
     from matformer.graph.builder import build_graphs
 
     table = read_columns(structures, [KEY, *STRUCTURE_SCHEMA.names], rows)
-    write_graphs(folder, build_graphs(Crystals.from_arrow(table), settings), table[KEY])
-    return len(table)
+    graphs = build_graphs(Crystals.from_arrow(table), settings)
+    write_graphs(folder, graphs, table[KEY])
+    return table[KEY], graphs
 
 
 def write_graphs(folder: Path, graphs: Graphs, keys: pa.Array | pa.ChunkedArray) -> Path:

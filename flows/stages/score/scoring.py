@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from flows.stages.score.graph_store import GraphStore, read_graphs
+from flows.stages.score.graph_store import GraphStore, build_and_keep, read_graphs
 from flows.stages.score.loaded import load_model
+from matformer.graph.graphs import Graphs, GraphSettings
 from matformer.numerics.hardware import Precision
 from matformer.numerics.ragged import plain_array
 from storage.disk.engine import connect, copy_to, scan
@@ -21,11 +22,13 @@ from storage.disk.shards import KEY, DamagedShard, Rows, usable_shards, write_sh
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace, file_name
 from storage.jobs.executors import Executor, WorkerLost
+from storage.jobs.placing import Placed, placed
 from storage.jobs.progress import ProgressBar
 
 log = logging.getLogger(__name__)
 
 N_ATTEMPTS = 3  # of a stage, when a worker dies or a graph shard turns out to be damaged
+GPU_JOB_FACTOR = 8  # a GPU is filled by fewer and larger jobs
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,9 @@ def score_library(
                 work.n_scores += 0 if attempt else n_lacking
                 try:
                     if n_lacking:
-                        _score(library, unscored, store, scorers, executor)
+                        workers = placed(executor, workspace, device)
+                        there = [replace(each, device=workers.device) for each in scorers]
+                        _score(library, unscored, store, there, workers)
                     break
                 except (WorkerLost, DamagedShard) as error:
                     _recover(error, store, attempts_left=N_ATTEMPTS - 1 - attempt)
@@ -97,7 +102,24 @@ def gather_scores(workspace: Workspace, library: Snapshot, folder: Path, output:
 
 def score_shard(path: Path, rows: Rows, wanted: Rows, scorers: Sequence[Scorer]) -> int:
     """Score rows of a graph shard, each by the scorers whose bit is set in `wanted`."""
-    keys, graphs = read_graphs(path, rows)
+    return _score_graphs(*read_graphs(path, rows), wanted, scorers)
+
+
+def build_and_score(
+    settings: GraphSettings,
+    folder: Path,
+    structures: Path,
+    rows: Rows,
+    wanted: Rows,
+    scorers: Sequence[Scorer],
+) -> int:
+    """As `score_shard`, for rows of a shard of structures, whose graphs are kept in `folder`."""
+    return _score_graphs(*build_and_keep(structures, rows, settings, folder), wanted, scorers)
+
+
+def _score_graphs(
+    keys: pa.ChunkedArray, graphs: Graphs, wanted: Rows, scorers: Sequence[Scorer]
+) -> int:
     for bit, scorer in enumerate(scorers):
         chosen = np.flatnonzero(wanted >> bit & 1)
         if not len(chosen):
@@ -106,7 +128,7 @@ def score_shard(path: Path, rows: Rows, wanted: Rows, scorers: Sequence[Scorer])
         subset = graphs if len(chosen) == len(graphs) else graphs.take(chosen)
         scores: pa.Table = model.score(subset, precision=scorer.precision).to_arrow()
         write_shard(scorer.scores, scores.append_column(KEY, keys.take(plain_array(chosen))))
-    return len(rows)
+    return len(graphs)
 
 
 def _find_unscored(
@@ -127,20 +149,34 @@ def _find_unscored(
 
 
 def _score(
-    library: Snapshot, unscored: Path, store: GraphStore, scorers: list[Scorer], executor: Executor
+    library: Snapshot, unscored: Path, store: GraphStore, scorers: list[Scorer], workers: Placed
 ) -> None:
-    store.fill(library, f"NOT ({lacks_key([unscored])})", executor)
-    shards, plan = store.shards(), unscored.with_name("plan.parquet")
+    """A graph that has to be built is scored at once, by the worker that holds it."""
+    shards = store.shards()
+    new, old = unscored.with_name("new.parquet"), unscored.with_name("old.parquet")
+    places = {new: store.lacking(library, f"NOT ({lacks_key([unscored])})")}
+    places |= {old: key_places(shards)} if shards else {}
     with connect(store.workspace) as connection:
-        located = f"{scan([unscored])} JOIN ({key_places(shards)}) USING ({KEY})"
-        copy_to(connection, f"SELECT shard, position, wanted FROM {located} ORDER BY ALL", plan)
-    jobs = (
-        partial(score_shard, shards[shard], positions(rows), integers(rows["wanted"]), scorers)
-        for shard, rows in by_shard(plan)
-    )
-    with ProgressBar("Scoring", n_planned(plan)) as progress:
-        for n_crystals in executor.run(jobs, n_planned(plan)):
-            progress.advance(n_crystals)
+        for plan, keys in places.items():
+            located = f"{scan([unscored])} JOIN ({keys}) USING ({KEY})"
+            copy_to(connection, f"SELECT shard, position, wanted FROM {located} ORDER BY ALL", plan)
+    building = partial(build_and_score, store.settings, store.folder)
+    cuts = store.cut(library, new, GPU_JOB_FACTOR if workers.is_on_gpus else 1)
+    work = {
+        new: (partial(building, path, *_chosen(rows), scorers) for path, rows in cuts),
+        old: (
+            partial(score_shard, shards[n], *_chosen(rows), scorers) for n, rows in by_shard(old)
+        ),
+    }
+    with ProgressBar("Scoring", sum(map(n_planned, places))) as progress:
+        for plan in filter(n_planned, places):
+            for n_crystals in workers.run(work[plan], n_planned(plan)):
+                store.n_built += n_crystals if plan == new else 0
+                progress.advance(n_crystals)
+
+
+def _chosen(rows: pa.Table) -> tuple[Rows, Rows]:
+    return positions(rows), integers(rows["wanted"])
 
 
 def _recover(error: WorkerLost | DamagedShard, store: GraphStore, attempts_left: int) -> None:

@@ -21,7 +21,7 @@ from matformer.graph.graphs import GraphSettings
 from matformer.learning.examples import MIN_TRAINING_LABELS, TooFewLabels
 from matformer.learning.presets import PRESETS
 from matformer.learning.request import TrainingRequest
-from matformer.numerics.hardware import choose_device
+from matformer.numerics.devices import choose_device
 from matformer.trained.card import read_card
 from matformer.trained.catalogue import find_model
 from matformer.trained.lineage import starter_for
@@ -106,12 +106,12 @@ class Training:
         with self.workspace.in_use(), self.workspace.lock(f"training-{self.name}", "training"):
             if reused := self.reuse():
                 return reused
-            device = choose_device(self.order.device)
+            device = self._where()
             incumbent = self._incumbent()
             if reason := self._outdated(incumbent):
                 log.warning("%s must be trained again: %s.", self.name, reason)
             shards = self.prepare(executor)
-            self._report(shards, device.type)
+            self._report(shards, device)
             model = keep_model(self.workspace, self._train(shards, executor))
             if not model.card.calibration.is_reliable:
                 log.warning("%s", model.card.calibration.caution(self.name))
@@ -129,6 +129,13 @@ class Training:
                 outcome.message += " It is no better than guessing."
             self._record(outcome)
             return outcome
+
+    def _where(self) -> str:
+        from matformer.learning.spreading import count_ranks
+
+        device = choose_device(self.order.device)
+        n_ranks = count_ranks(self.order.devices, device)
+        return device.type + f", {n_ranks} processes" * (n_ranks > 1)
 
     def _incumbent(self) -> StoredModel | None:
         if read_name(self.workspace, self.name) is None:
@@ -226,6 +233,7 @@ class Training:
             epochs=order.epochs,
             init=start.folder if start else None,
             device=order.device,
+            devices=order.devices,
             seed=order.seed,
             starter=self._starter(),
         )

@@ -1,5 +1,4 @@
 import subprocess
-import sys
 import time
 from contextlib import ExitStack
 from functools import partial
@@ -8,17 +7,13 @@ import pytest
 
 from flows.runtime import cluster
 from flows.runtime.cluster import choose_executor
-from flows.stages.score.scoring import score_shard
 from matformer.errors import MatformerError
 from storage.disk import plans
 from storage.disk.workspace import Workspace
 from tests.libraries import newest_rows, screen, wait_until, write_library
-from tests.processes import free_port, started
+from tests.processes import DASK, DASK_ON_LOOPBACK, free_port, started
 
 distributed = pytest.importorskip("distributed")
-
-DASK = (sys.executable, "-m", "dask")
-LOCAL = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +34,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_rows(workspace, tmp_path, 
     with ExitStack() as stack:
 
         def start(*command):
-            return stack.enter_context(started(*DASK, *command, *LOCAL, stderr=subprocess.DEVNULL))
+            return stack.enter_context(
+                started(*DASK, *command, *DASK_ON_LOOPBACK, stderr=subprocess.DEVNULL)
+            )
 
         scheduler = start("scheduler", "--port", port)
         workers = [start("worker", address, "--nthreads", 2, "--no-nanny") for _ in range(2)]
@@ -51,7 +48,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_rows(workspace, tmp_path, 
             def run(self, jobs, n_crystals):
                 jobs = list(jobs)
                 for n_done, result in enumerate(executor.run(jobs, n_crystals)):
-                    if jobs[0].func is score_shard and n_done == 1:
+                    if n_done == 1:
                         workers[0].kill()
                     yield result
 

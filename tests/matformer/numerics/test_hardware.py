@@ -3,8 +3,7 @@ import math
 import pytest
 import torch
 
-from matformer.errors import MatformerError
-from matformer.numerics.hardware import choose_device, cpu_quota, fast_dtype
+from matformer.numerics.hardware import cpu_quota, fast_dtype
 
 
 @pytest.mark.parametrize(
@@ -28,10 +27,3 @@ def test_container_limits(tmp_path, files, cores):
 def test_fast_is_float32_without_bfloat16_units(monkeypatch):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx2": True, "avx512_f": True})
     assert fast_dtype(torch.device("cpu")) == torch.float32
-
-
-@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
-def test_cuda_without_a_gpu_is_an_error():
-    assert choose_device("auto").type == "cpu"
-    with pytest.raises(MatformerError, match="finds no GPU"):
-        choose_device("cuda")

@@ -1,0 +1,42 @@
+"""All that is asked of the GPU driver. Tests put other answers in place of these functions."""
+
+from typing import NamedTuple
+
+TORCH_INDEX = "https://download.pytorch.org/whl"
+
+
+class Gpu(NamedTuple):
+    index: int  # type: ignore[assignment]  # among those that this process sees
+    name: str
+    uuid: str  # the same in every process
+    capability: tuple[int, int]
+    memory: int  # bytes
+
+
+def listed() -> list[Gpu]:
+    """Those that torch lists, which need not work. This takes none of their memory."""
+    import torch
+
+    if not torch.cuda.is_available():
+        return []
+    each = map(torch.cuda.get_device_properties, range(torch.cuda.device_count()))
+    return [
+        Gpu(index, it.name, str(it.uuid), (it.major, it.minor), it.total_memory)
+        for index, it in enumerate(each)
+    ]
+
+
+def exercise(gpu: Gpu) -> None:
+    """Run one of torch's own kernels and one of cuBLAS, and wait. Raises what torch raises."""
+    import torch
+
+    ones = torch.ones(16, 16, device=torch.device("cuda", gpu.index))
+    if (ones @ ones).sum().item() != 16**3:
+        raise RuntimeError("CUDA error: a matrix product came out wrong")
+
+
+def enter(gpu: Gpu) -> None:
+    """Make it the calling thread's own, for libraries that take no device."""
+    import torch
+
+    torch.cuda.set_device(gpu.index)

@@ -1,0 +1,80 @@
+"""Placing the jobs that run a network: each worker process gets a GPU of its own."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from pathlib import Path
+from typing import TypeVar
+
+from matformer.numerics import devices
+from matformer.numerics.gpu_faults import reporting_gpu_faults
+from matformer.numerics.gpus import Gpu
+from storage.disk.locks import Busy, hold_lock
+from storage.disk.workspace import Workspace, file_name
+from storage.jobs.executors import Executor, LocalExecutor, in_processes, in_threads
+
+T = TypeVar("T")
+
+# Under this, one GPU is done before new processes would have started the others.
+MIN_CRYSTALS_FOR_ALL_GPUS = 20_000
+
+_seat = ExitStack()  # held until the process ends
+
+
+@dataclass(frozen=True)
+class Placed:
+    """An executor for jobs that are given `device`."""
+
+    executor: Executor
+    device: str  # on a cluster this stays `auto`, which each worker settles for itself
+    seats: Path
+    n_gpus: int = 0  # of this machine, if the jobs run on them
+
+    @property
+    def is_on_gpus(self) -> bool:
+        return self.device == "cuda"
+
+    def run(self, jobs: Iterable[Callable[[], T]], n_crystals: int) -> Iterator[T]:
+        seated = (partial(_run_seated, self.seats, job) for job in jobs)
+        if not (self.n_gpus and isinstance(self.executor, LocalExecutor)):
+            return self.executor.run(seated, n_crystals)
+        n_threads = max(self.executor.n_workers, self.n_gpus)
+        if self.n_gpus < 2 or n_crystals < MIN_CRYSTALS_FOR_ALL_GPUS:
+            return in_threads(seated, self.executor.n_workers)
+        return in_processes(seated, n_threads, n_processes=self.n_gpus)
+
+
+def placed(executor: Executor, workspace: Workspace, device: str) -> Placed:
+    seats = workspace.root / "locks"
+    if not isinstance(executor, LocalExecutor):
+        return Placed(executor, device, seats)
+    if device == "cpu" or devices.choose_device(device).type == "cpu":
+        return Placed(executor, "cpu", seats)
+    if device not in ("auto", "cuda"):  # one GPU, by its number
+        return Placed(executor, device, seats, 1)
+    return Placed(executor, "cuda", seats, len(devices.list_gpus()[0]))
+
+
+def _run_seated(seats: Path, job: Callable[[], T]) -> T:
+    devices.choice.preference = partial(_least_taken, seats)
+    with reporting_gpu_faults():
+        return job()
+
+
+def _least_taken(seats: Path, gpus: Sequence[Gpu]) -> Iterator[Gpu]:
+    """A seat is a lock, so workers need not know of each other, and a dead one's is free again.
+
+    Every GPU has a seat in each row. The second row fills only when workers outnumber GPUs.
+    """
+    untried = list(gpus)
+    for row in count():
+        if not untried:
+            return
+        for gpu in list(untried):
+            with suppress(Busy):
+                _seat.enter_context(hold_lock(seats / file_name(f"gpu-{gpu.uuid}-{row}"), None))
+                yield gpu
+                _seat.close()  # it does not work
+                untried.remove(gpu)
