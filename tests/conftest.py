@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -11,6 +12,9 @@ settings.load_profile("seeded")
 
 # Test processes share the cores, where threads that wait by spinning would starve each other.
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
+
+# Whether a test is the first to compile a kernel is chance, and must not change what it prints.
+logging.getLogger("matformer.numerics.jit").disabled = True
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

@@ -46,9 +46,12 @@ def predict(
     from itertools import chain
 
     from flows.stages.score.loaded import load_model
+    from matformer.crystal.checks import find_faults
     from matformer.crystal.crystals import Crystals
     from matformer.disorder import require_orderings
     from matformer.disorder.cautions import Tally
+    from matformer.graph.ahead import compiling_builder
+    from matformer.graph.graphs import Graphs
     from matformer.trained.catalogue import DEFAULT_MODEL
     from matformer.trained.estimates import threshold_for
     from storage.disk.registry import resolve_model
@@ -61,6 +64,11 @@ def predict(
     threshold = threshold_for(card, ewt_threshold)
     for path in paths:
         list_files(path)
+    with compiling_builder() as wait_for_builder:
+        if wait_for_builder:
+            find_faults(Crystals.stack([]))
+            load_model(folder, device).score(Graphs.none(), precision)
+            wait_for_builder()
 
     def predict_part(table: pa.Table) -> pl.DataFrame:
         crystals, ids = Crystals.from_arrow(table), table["id"].to_pylist()

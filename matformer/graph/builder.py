@@ -16,7 +16,7 @@ from matformer.graph.pairs import pair_graph
 from matformer.graph.volumes import at_estimated_volumes
 from matformer.numerics.arrays import Floats, Ints
 from matformer.numerics.hashing import mix
-from matformer.numerics.jit import kernel
+from matformer.numerics.jit import awaits_caching, kernel
 from matformer.numerics.ragged import offsets_of
 
 FINGERPRINT_STEP = 0.004  # relative width of the bins that volumes and lengths are hashed in
@@ -161,3 +161,7 @@ def build_graphs(crystals: Crystals, settings: GraphSettings) -> Graphs:
     if settings.estimated_volume:
         graphs = at_estimated_volumes(graphs, crystals.volume_per_atom)
     return graphs
+
+
+def is_yet_to_compile() -> bool:
+    return awaits_caching(_build_each)

@@ -29,6 +29,25 @@ class Graph(NamedTuple):
 
 
 @kernel
+def _rising_order(values: Floats) -> Ints:
+    """A merge sort. Numba takes seconds to compile `np.argsort`."""
+    n, run = len(values), 1
+    order, merged = np.empty(n, np.int64), np.empty(n, np.int64)
+    for i in range(n):
+        order[i] = i
+    while run < n:
+        for start in range(0, n, 2 * run):
+            middle, end = min(start + run, n), min(start + 2 * run, n)
+            i, j = start, middle
+            for slot in range(start, end):
+                is_left = j == end or (i < middle and values[order[i]] <= values[order[j]])
+                merged[slot] = order[i if is_left else j]
+                i, j = i + is_left, j + 1 - is_left
+        order, merged, run = merged, order, 2 * run
+    return order
+
+
+@kernel
 def _classify_geometry(geometry: Floats) -> Ints:
     """Number the edges alike where their geometry is alike.
 
@@ -40,7 +59,7 @@ def _classify_geometry(geometry: Floats) -> Ints:
         for a in range(1, geometry.shape[1]):
             key[e] += geometry[e, a] / (a + 2.3)
     classes, leader = np.empty(len(key), np.int64), -1
-    for e in np.argsort(key):
+    for e in _rising_order(key):
         same = leader >= 0 and abs(geometry[e, 0] - geometry[leader, 0]) <= DISTANCE_TOLERANCE
         for a in range(1, geometry.shape[1]):
             same = same and abs(geometry[e, a] - geometry[leader, a]) <= ANGLE_TOLERANCE

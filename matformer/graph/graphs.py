@@ -138,6 +138,12 @@ class Graphs:
         return Graphs(node_offsets=node_offsets, **arrays)
 
     @classmethod
+    def none(cls) -> Graphs:
+        kinds = _CRYSTAL_COLUMNS | _NODE_COLUMNS | _EDGE_COLUMNS
+        arrays = {n: np.empty((0, 0) if n in _MATRICES else 0, kind) for n, kind in kinds.items()}
+        return cls(node_offsets=np.zeros(1, np.int64), **arrays)
+
+    @classmethod
     def concat(cls, parts: Sequence[Graphs]) -> Graphs:
         parts = [part for part in parts if len(part)] or parts[:1]
         arrays = {

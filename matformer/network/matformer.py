@@ -35,7 +35,7 @@ class Matformer(nn.Module):
 
             attention = Attention
         is_paper = shape.design == "paper"
-        self._shares_distances = fused and is_paper
+        self.is_fused, self._shares_distances = fused, fused and is_paper
         layer = PaperLayer if is_paper else ResidualLayer
         self.shape, width = shape, shape.width
         self.inputs = PaperInputs(shape) if is_paper else RichInputs(shape)
@@ -67,12 +67,15 @@ class Matformer(nn.Module):
         with torch.autocast(f.device.type, enabled=False):
             if self.atoms is not None:
                 f = f + self.atoms(f)
-            features = batch.mean(f)
-            if self.shape.n_classes:
-                logits = self.readout(features)
-                ranked, classes = logits.sort(dim=1, descending=True, stable=True)
-                against = ranked[:, 1:].logsumexp(dim=1) - ranked[:, 0]
-                return Output(classes[:, 0].float(), against, features, logits)
-            # Detached, so that learning its own error cannot make the network less accurate.
-            seen = torch.cat([features, batch.mean(f.abs())], dim=1).detach()
-            return Output(self.readout(features)[:, 0], self.error_head(seen)[:, 0], features)
+            return self.read_out(batch.mean(f), batch.mean(f.detach().abs()))
+
+    def read_out(self, features: Tensor, magnitudes: Tensor) -> Output:
+        """From each crystal's means of its atoms' features, and of their magnitudes."""
+        if self.shape.n_classes:
+            logits = self.readout(features)
+            ranked, classes = logits.sort(dim=1, descending=True, stable=True)
+            against = ranked[:, 1:].logsumexp(dim=1) - ranked[:, 0]
+            return Output(classes[:, 0].float(), against, features, logits)
+        # Detached, so that learning its own error cannot make the network less accurate.
+        seen = torch.cat([features, magnitudes], dim=1).detach()
+        return Output(self.readout(features)[:, 0], self.error_head(seen)[:, 0], features)

@@ -1,16 +1,25 @@
 """One way to compile every kernel: cached on disk, and free of the GIL so that threads scale."""
 
+import gc
 import hashlib
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+from matformer.numerics.linking import as_callee
+
+log = logging.getLogger(__name__)
 
 Function = TypeVar("Function", bound=Callable[..., object])
+
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 @cache
@@ -20,19 +29,67 @@ def _sources_digest() -> str:
     return hashlib.sha256(b"".join(compiled)).hexdigest()
 
 
+@cache
+def tell_of_compiling(*, is_kept: bool) -> None:
+    after = "It is kept for later runs." if is_kept else "Set NUMBA_CACHE_DIR to keep it."
+    log.info("Compiling code for this processor, which takes some seconds. %s", after)
+
+
 class _Cache(FunctionCache):
     """Numba watches only a kernel's own file, and would keep old code for the kernels it calls."""
 
     def _index_key(self, *arguments: Any) -> Any:
         return super()._index_key(*arguments), _sources_digest()
 
+    def load_overload(self, *arguments: Any) -> Any:
+        if (found := super().load_overload(*arguments)) is None:
+            tell_of_compiling(is_kept=True)
+        return found
+
     def save_overload(self, *arguments: Any) -> None:
         with suppress(OSError):  # a full disk costs the next start its speed, and nothing more
             super().save_overload(*arguments)
 
+    def has_any(self, codegen: Any) -> bool:
+        keys = self._cache_file._load_index()
+        return any(key == self._index_key(key[0][0], codegen) for key in keys)
+
+
+class _Kernel(CPUDispatcher):
+    def __init__(self, function: Callable[..., object]) -> None:
+        super().__init__(function, targetoptions=dict(_OPTIONS))
+        self._callee = as_callee(function)
+        with suppress(RuntimeError):  # nowhere to write, as in a read-only container
+            self._cache = _Cache(function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._callee
+
+    def __reduce__(self) -> str:
+        """By name, so that a worker uses its own cache."""
+        return self.py_func.__qualname__
+
+    def compile(self, signature: Any) -> Any:
+        if not isinstance(self._cache, _Cache):
+            tell_of_compiling(is_kept=False)
+        with global_compiler_lock:
+            # Compiling makes millions of objects, and each collection would walk torch's too.
+            was_collecting = gc.isenabled()
+            gc.disable()
+            try:
+                return super().compile(signature)
+            finally:
+                if was_collecting:
+                    gc.enable()
+
 
 def kernel(function: Function) -> Function:
-    compiled = numba.njit(nogil=True, error_model="numpy")(function)
-    with suppress(RuntimeError):  # nowhere to write, as in a read-only container
-        compiled._cache = _Cache(function)
-    return cast(Function, compiled)
+    return cast(Function, _Kernel(function))
+
+
+def awaits_caching(compiled: Any) -> bool:
+    """Whether a kernel has yet to be compiled, and another process could do that for this one."""
+    store = compiled._cache
+    is_lacking = isinstance(store, _Cache) and not store.has_any(compiled.targetctx.codegen())
+    return is_lacking and not compiled.signatures

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from matformer.graph.graphs import Graphs
 from matformer.network.batch import make_batch, split_evenly
+from matformer.network.fused.packing import pooled_features, runs_in_blocks
 from matformer.network.matformer import Matformer, Output
 from matformer.network.scaling import LabelScaling
 from matformer.numerics.gpu_faults import reporting_gpu_faults
@@ -57,9 +58,19 @@ def _forward(network: Matformer, graphs: Graphs) -> Iterator[Output]:
         yield from _forward(network, graphs.take(rows))
 
 
-def run_network(network: Matformer, graphs: Graphs, dtype: torch.dtype) -> Outputs:
-    """The network must be in evaluation mode. A GPU is waited for only at the end."""
+def run_network(
+    network: Matformer, graphs: Graphs, dtype: torch.dtype, *, rounded: bool = False
+) -> Outputs:
+    """The network must be in evaluation mode. A GPU is waited for only at the end.
+
+    Where the network runs in blocks, `rounded` or a 16-bit `dtype` asks for integer products.
+    """
     keep_freed_memory()
+    if runs_in_blocks(network):
+        pooled = pooled_features(network, graphs, rounded=rounded or dtype != torch.float32)
+        with torch.no_grad():
+            output = network.read_out(*torch.from_numpy(pooled).chunk(2, dim=1))
+        return Outputs(*(getattr(output, name).contiguous().numpy() for name in Outputs._fields))
     outputs = [Output(torch.empty(0), torch.empty(0), torch.empty(0, network.shape.width))]
     with torch.no_grad(), computing_in(dtype, network.device), reporting_gpu_faults():
         n_batches = max(1, round(len(graphs.source) / _edge_budget(network)))

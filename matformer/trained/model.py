@@ -60,7 +60,7 @@ class Model:
         if precision not in get_args(Precision):
             raise MatformerError(f"Unknown precision '{precision}'. Choose exact or fast.")
         dtype = torch.float32 if precision == "exact" else fast_dtype(self.network.device)
-        outputs = run_network(self.network, graphs, dtype)
+        outputs = run_network(self.network, graphs, dtype, rounded=precision == "fast")
         card = self.card
         scores = tabulate_scores(outputs, graphs, card.scaling, card.domain, self.reference)
         if not (corrected and (card.hypothetical or card.stability)):

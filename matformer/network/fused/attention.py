@@ -9,12 +9,13 @@ from torch.nn.functional import linear, pad
 
 from matformer.network.batch import EDGE_STEP, Batch
 from matformer.network.fused import kernels
+from matformer.network.fused.simd import Array
 from matformer.network.weights import AttentionWeights
 
 _HAS_ONEDNN = platform.machine() == "x86_64" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 
 
-def _arrays(*tensors: Tensor) -> list[kernels.Array]:
+def _arrays(*tensors: Tensor) -> list[Array]:
     """Numpy views; bfloat16, which numpy lacks, travels as int16."""
     plain = (tensor.detach().contiguous() for tensor in tensors)
     return [(t.view(torch.int16) if t.dtype == torch.bfloat16 else t).numpy() for t in plain]

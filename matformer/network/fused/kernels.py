@@ -15,21 +15,21 @@ Arrays over edges are float32 or bfloat16; sums over nodes are float32.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from matformer.network.fused.simd import (
     LANES,
+    Array,
     add_to,
     inverse_root,
     load,
     sigmoid,
     spread,
     store,
+    times_sigmoid,
     total,
 )
 from matformer.numerics.jit import kernel
 
-Array = NDArray[Any]
 EPSILON = 1e-5  # of torch's LayerNorm
 
 
@@ -90,10 +90,10 @@ def gate(
             e, m = _row_of(ends, edge) * n_heads + head, edge * n_heads + head
             _attend(alpha, nodes, edges, i, j, e)
             for c in range(0, 3 * d, LANES):
-                opening = sigmoid(load(alpha, c) * load(affine, c) + load(affine, 3 * d + c))
+                logit = load(alpha, c) * load(affine, c) + load(affine, 3 * d + c)
                 value = load(mixed, 6 * d * i + c) + load(mixed, 6 * d * j + 3 * d + c)
                 value = value + load(edges, 4 * d * e + d + c) + load(affine, 6 * d + c)
-                store(gated, 3 * d * m + c, opening * value)
+                store(gated, 3 * d * m + c, times_sigmoid(value, logit))
 
 
 @kernel

@@ -11,13 +11,18 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
 
 LANES = 16
-_FLOATS = ir.VectorType(ir.FloatType(), LANES)
-_WORDS = ir.VectorType(ir.IntType(32), LANES)
+LOG2_E = 1.4426950408889634
+FLOATS = ir.VectorType(ir.FloatType(), LANES)
+WORDS = ir.VectorType(ir.IntType(32), LANES)
 _HALVES = ir.VectorType(ir.IntType(16), LANES)
 _CONTRACT = ("contract",)  # allows fused multiply-add, and no other reordering
+_ROUNDER = 1.5 * 2**23  # adding it rounds a number, and leaves that integer in the low bits
 # 2^x for |x| <= 0.5, highest power first: Taylor's series, good to 2e-7.
 _POWER_OF_TWO = (
     1.5403530e-4,
@@ -41,7 +46,7 @@ vector = _Vector()
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+        super().__init__(manager, kind, FLOATS)
 
 
 def _all(kind: Any, value: float) -> Any:
@@ -53,7 +58,7 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any
     kind = signature.args[0]
     is_half = kind.dtype == types.int16
     start = builder.gep(context.make_array(kind)(context, builder, args[0]).data, [args[1]])
-    return builder.bitcast(start, (_HALVES if is_half else _FLOATS).as_pointer()), is_half
+    return builder.bitcast(start, (_HALVES if is_half else FLOATS).as_pointer()), is_half
 
 
 def _holds_lanes(array: Any) -> bool:
@@ -63,14 +68,14 @@ def _holds_lanes(array: Any) -> bool:
 def _read(builder: Any, pointer: Any, is_half: bool) -> Any:
     lanes = builder.load(pointer, align=2)
     if is_half:
-        return builder.bitcast(builder.shl(builder.zext(lanes, _WORDS), _all(_WORDS, 16)), _FLOATS)
+        return builder.bitcast(builder.shl(builder.zext(lanes, WORDS), _all(WORDS, 16)), FLOATS)
     return lanes
 
 
 def _write(builder: Any, pointer: Any, is_half: bool, lanes: Any) -> None:
     if is_half:
-        rounded = builder.add(builder.bitcast(lanes, _WORDS), _all(_WORDS, 0x8000))
-        lanes = builder.trunc(builder.lshr(rounded, _all(_WORDS, 16)), _HALVES)
+        rounded = builder.add(builder.bitcast(lanes, WORDS), _all(WORDS, 0x8000))
+        lanes = builder.trunc(builder.lshr(rounded, _all(WORDS, 16)), _HALVES)
     builder.store(lanes, pointer, align=2)
 
 
@@ -100,26 +105,61 @@ def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def store_rounded(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """As the nearest integers, into an array of int16."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        shifted = builder.fadd(args[2], _all(FLOATS, _ROUNDER), flags=_CONTRACT)
+        whole = builder.trunc(builder.bitcast(shifted, WORDS), _HALVES)
+        builder.store(whole, _pointer(context, builder, signature, args)[0], align=2)
+
+    return types.void(array, types.intp, vector), generate
+
+
+def broadcast(builder: Any, value: Any) -> Any:
+    lanes = ir.Constant(ir.VectorType(value.type, LANES), None)
+    first = builder.insert_element(lanes, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _all(WORDS, 0))
+
+
+@intrinsic
 def spread(_: Any, value: Any) -> Any:
     """One number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_all(_FLOATS, 0.0), args[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, _all(_WORDS, 0))
+        return broadcast(builder, args[0])
 
     return vector(types.float32), generate
+
+
+def _total(builder: Any, lanes: Any) -> Any:
+    for stride in (8, 4, 2, 1):
+        partners = ir.Constant(WORDS, [lane ^ stride for lane in range(LANES)])
+        lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, partners))
+    return lanes
 
 
 @intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes, in every lane."""
+    return vector(vector), lambda _, builder, __, args: _total(builder, args[0])
+
+
+@intrinsic
+def sum_of(_: Any, value: Any) -> Any:
+    """The sum of the lanes, as a number."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = args[0]
-        for stride in (8, 4, 2, 1):
-            partners = ir.Constant(_WORDS, [lane ^ stride for lane in range(LANES)])
-            lanes = builder.fadd(lanes, builder.shuffle_vector(lanes, lanes, partners))
-        return lanes
+        return builder.extract_element(_total(builder, args[0]), ir.IntType(32)(0))
+
+    return types.float32(vector), generate
+
+
+@intrinsic
+def magnitude(_: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        unsigned = builder.and_(builder.bitcast(args[0], WORDS), _all(WORDS, 0x7FFFFFFF))
+        return builder.bitcast(unsigned, FLOATS)
 
     return vector(vector), generate
 
@@ -127,48 +167,64 @@ def total(_: Any, value: Any) -> Any:
 @intrinsic
 def inverse_root(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_FLOATS, [_FLOATS])
+        kind = ir.FunctionType(FLOATS, [FLOATS])
         root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f32")
-        return builder.fdiv(_all(_FLOATS, 1.0), builder.call(root, args))
+        return builder.fdiv(_all(FLOATS, 1.0), builder.call(root, args))
 
     return vector(vector), generate
+
+
+def _power_of_two(builder: Any, x: Any) -> Any:
+    for comparison, bound in ((">", 40.0), ("<", -40.0)):  # far from denormal numbers
+        limit = _all(FLOATS, bound)
+        x = builder.select(builder.fcmp_ordered(comparison, x, limit), limit, x)
+    shifted = builder.fadd(x, _all(FLOATS, _ROUNDER))
+    rest = builder.fsub(x, builder.fsub(shifted, _all(FLOATS, _ROUNDER)))
+    power = _all(FLOATS, _POWER_OF_TWO[0])
+    for coefficient in _POWER_OF_TWO[1:]:
+        product = builder.fmul(power, rest, flags=_CONTRACT)
+        power = builder.fadd(product, _all(FLOATS, coefficient), flags=_CONTRACT)
+    exponent = builder.shl(builder.bitcast(shifted, WORDS), _all(WORDS, 23))
+    return builder.bitcast(builder.add(builder.bitcast(power, WORDS), exponent), FLOATS)
+
+
+@intrinsic
+def power_of_two(_: Any, value: Any) -> Any:
+    """Held between 2^-40 and 2^40."""
+    return vector(vector), lambda _, builder, __, args: _power_of_two(builder, args[0])
+
+
+def _times_sigmoid(builder: Any, value: Any, z: Any) -> Any:
+    against = _power_of_two(builder, builder.fmul(z, _all(FLOATS, -LOG2_E)))
+    return builder.fdiv(value, builder.fadd(against, _all(FLOATS, 1.0)))
 
 
 @intrinsic
 def sigmoid(_: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        x = builder.fmul(args[0], _all(_FLOATS, -1.4426950408889634))  # e^-z = 2^x
-        for comparison, bound in ((">", 40.0), ("<", -40.0)):  # far from denormal numbers
-            limit = _all(_FLOATS, bound)
-            x = builder.select(builder.fcmp_ordered(comparison, x, limit), limit, x)
-        # Adding 1.5 * 2^23 rounds x and leaves that integer in the low bits.
-        shifted = builder.fadd(x, _all(_FLOATS, 12582912.0))
-        rest = builder.fsub(x, builder.fsub(shifted, _all(_FLOATS, 12582912.0)))
-        power = _all(_FLOATS, _POWER_OF_TWO[0])
-        for coefficient in _POWER_OF_TWO[1:]:
-            product = builder.fmul(power, rest, flags=_CONTRACT)
-            power = builder.fadd(product, _all(_FLOATS, coefficient), flags=_CONTRACT)
-        exponent = builder.shl(builder.bitcast(shifted, _WORDS), _all(_WORDS, 23))
-        power = builder.bitcast(builder.add(builder.bitcast(power, _WORDS), exponent), _FLOATS)
-        return builder.fdiv(_all(_FLOATS, 1.0), builder.fadd(power, _all(_FLOATS, 1.0)))
+        return _times_sigmoid(builder, _all(FLOATS, 1.0), args[0])
 
     return vector(vector), generate
 
 
+@intrinsic
+def times_sigmoid(_: Any, value: Any, z: Any) -> Any:
+    return vector(vector, vector), lambda _, builder, __, args: _times_sigmoid(builder, *args)
+
+
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return getattr(builder, instruction)(*args, flags=_CONTRACT)
+    """Without `overload`, which would compile a function for each."""
 
-        return vector(vector, vector), generate
+    @type_callable(operation)
+    def _(_: Any) -> Any:
+        return lambda a, b: vector if a == vector and b == vector else None
 
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202  (numba compares signatures)
-        return (lambda a, b: apply(a, b)) if a == vector and b == vector else None
-
-    overload(operation)(choose)
+    @lower_builtin(operation, _Vector, _Vector)
+    def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=_CONTRACT)
 
 
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

@@ -1,0 +1,36 @@
+"""Compiling the graph builder on another core, while this process imports and compiles the rest."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.formulas import formulas
+from matformer.graph.builder import build_graphs, is_yet_to_compile
+from matformer.graph.graphs import GraphSettings
+from matformer.numerics.hardware import n_cores
+from matformer.numerics.jit import tell_of_compiling
+
+
+@contextmanager
+def compiling_builder() -> Iterator[Callable[[], object] | None]:
+    """Gives what waits for it, or None if that would gain nothing.
+
+    Should the helper fail, the builder is compiled at its first use, as ever.
+    """
+    if n_cores() < 2 or not sys.executable or not is_yet_to_compile():
+        yield None
+        return
+    tell_of_compiling(is_kept=True)
+    command, nowhere = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+    with subprocess.Popen(command, stdin=nowhere, stdout=nowhere, stderr=nowhere) as helper:
+        try:
+            yield helper.wait
+        finally:
+            helper.kill()
+
+
+if __name__ == "__main__":
+    formulas(none := Crystals.stack([]))
+    build_graphs(none, GraphSettings())

@@ -1,0 +1,192 @@
+"""Matrix products for kernels, on rows that are still in the cache.
+
+A linear map is packed as (n_outputs / LANES, depth + 2, LANES): for each panel of outputs, the
+weights of each input, then the biases, then the outputs' scales.
+
+Rounded products are in 16-bit integers, of which x86 multiplies twice as many at once as floats.
+Two inputs then share a word, which halves the depth. Each row and each column is scaled to the
+length `FULL`, so that by Cauchy and Schwarz no sum can overflow.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+from matformer.network.fused.simd import (
+    FLOATS,
+    LANES,
+    WORDS,
+    Array,
+    broadcast,
+    load,
+    spread,
+    store_rounded,
+    sum_of,
+)
+from matformer.numerics.jit import kernel
+
+FULL = 32_000
+ROWS_AT_ONCE = 96
+PADDING = 12  # rows past the last may be read and written, up to a multiple of this
+
+
+class Rounding(NamedTuple):
+    """Room for rounded rows. With none, products are in float32."""
+
+    words: Array  # (ROWS_AT_ONCE * the most inputs,) int16
+    scales: Array  # (ROWS_AT_ONCE or 0,)
+
+
+@cache
+def _features() -> frozenset[str]:
+    """Of the processor that numba compiles for."""
+    return frozenset(cpu_target.target_context.codegen().magic_tuple()[2].split(","))
+
+
+def rounding_pays() -> bool:
+    return "+avx2" in _features()
+
+
+def _tile_height() -> int:
+    """As many rows as have their sums in registers."""
+    return 12 if "+avx512bw" in _features() else 6
+
+
+def pack(weight: Array, bias: Array | None, *, rounded: bool) -> Array:
+    """`weight` is (n_outputs, n_inputs), as torch has it."""
+    weight, scales = weight.astype(np.float32), np.ones(len(weight), np.float32)
+    if rounded:
+        scales = np.linalg.norm(weight, axis=1) / FULL + np.float32(1e-30)
+        whole = np.rint(np.nan_to_num(weight / scales[:, None]))
+        weight = np.ascontiguousarray(whole, np.int16)
+    ends = np.stack([np.zeros_like(scales) if bias is None else bias, scales], 1, dtype=np.float32)
+    rows = np.hstack([np.ascontiguousarray(part).view(np.int32) for part in (weight, ends)])
+    return rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1).copy().view(np.float32)
+
+
+def _multiply_pairs(builder: Any, a: Any, b: Any) -> Any:
+    """In each word, the sum of the products of its two halves."""
+    if "+avx512bw" in _features():
+        name, n_words = "llvm.x86.avx512.pmaddw.d.512", LANES
+    else:
+        name, n_words = "llvm.x86.avx2.pmadd.wd", LANES // 2
+    halves, words = (
+        ir.VectorType(ir.IntType(16), 2 * n_words),
+        ir.VectorType(WORDS.element, n_words),
+    )
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(words, [halves, halves]), name
+    )
+    parts = []
+    for first in range(0, LANES, n_words):
+        lanes = ir.Constant(words, list(range(first, first + n_words)))
+        pair = [builder.bitcast(builder.shuffle_vector(x, x, lanes), halves) for x in (a, b)]
+        parts.append(builder.call(function, pair))
+    return builder.shuffle_vector(parts[0], parts[-1], ir.Constant(WORDS, list(range(LANES))))
+
+
+@intrinsic
+def _multiply_tiles(
+    _: Any,
+    x: Any,
+    start: Any,
+    stride: Any,
+    n_rows: Any,
+    scales: Any,
+    weights: Any,
+    out: Any,
+    at: Any,
+) -> Any:
+    """Rows of `x` from the word `start` on, into rows of `out` from `at` on."""
+    is_rounded = x.dtype == types.int16
+    kind = WORDS if is_rounded else FLOATS
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        if is_rounded and not rounding_pays():
+            return  # never reached there, and LLVM could not compile it
+        x, scales, weights, out = (
+            context.make_array(signature.args[n])(context, builder, args[n]) for n in (0, 4, 5, 6)
+        )
+        start, stride, n_rows, at = (args[n] for n in (1, 2, 3, 7))
+        n_panels, height, _ = cgutils.unpack_tuple(builder, weights.shape)
+        number, rows = n_rows.type, range(_tile_height())
+        depth, width = builder.sub(height, number(2)), builder.extract_value(out.shape, 1)
+        inputs = builder.gep(builder.bitcast(x.data, kind.element.as_pointer()), [start])
+        sums = [cgutils.alloca_once(builder, kind) for _ in rows]
+
+        def lanes(pointer: Any, index: Any, of: Any = FLOATS) -> Any:
+            place = builder.gep(pointer, [builder.mul(index, number(LANES))])
+            return builder.load(builder.bitcast(place, of.as_pointer()), align=4)
+
+        def add_products(panel: Any, tile: list[Any], k: Any) -> None:
+            column = lanes(panel, k, kind)
+            for row, total in zip(tile, sums, strict=True):
+                value = builder.load(
+                    builder.gep(inputs, [builder.add(builder.mul(row, stride), k)])
+                )
+                values, so_far = broadcast(builder, value), builder.load(total)
+                if is_rounded:
+                    more = builder.add(so_far, _multiply_pairs(builder, values, column))
+                else:
+                    product = builder.fmul(values, column, flags=("contract",))
+                    more = builder.fadd(so_far, product, flags=("contract",))
+                builder.store(more, total)
+
+        def write(panel: Any, tile: list[Any], column: Any) -> None:
+            bias, scale = lanes(panel, depth), lanes(panel, builder.add(depth, number(1)))
+            for row, total in zip(tile, sums, strict=True):
+                value = builder.load(total)
+                if is_rounded:
+                    own = broadcast(builder, builder.load(builder.gep(scales.data, [row])))
+                    value = builder.fmul(builder.sitofp(value, FLOATS), own)
+                    value = builder.fmul(value, scale, flags=("contract",))
+                place = builder.add(builder.mul(builder.add(at, row), width), column)
+                pointer = builder.bitcast(builder.gep(out.data, [place]), FLOATS.as_pointer())
+                builder.store(builder.fadd(value, bias, flags=("contract",)), pointer, align=4)
+
+        with cgutils.for_range(builder, n_panels) as each:
+            column = builder.mul(each.index, number(LANES))
+            panel = builder.gep(weights.data, [builder.mul(column, height)])
+            with cgutils.for_range_slice(builder, number(0), n_rows, number(len(rows))) as (top, _):
+                tile = [builder.add(top, number(row)) for row in rows]
+                for total in sums:
+                    builder.store(ir.Constant(kind, None), total)
+                with cgutils.for_range(builder, depth) as step:
+                    add_products(panel, tile, step.index)
+                write(panel, tile, column)
+
+    n = types.intp
+    return types.void(x, n, n, n, scales, weights, out, n), generate
+
+
+@kernel
+def multiply(
+    x: Array, first: int, n_rows: int, weights: Array, out: Array, rounding: Rounding
+) -> None:
+    """Write the map of rows of `x` from `first` on. Columns past its inputs are left out."""
+    stride, depth = x.shape[1], weights.shape[1] - 2
+    words, scales = rounding.words, rounding.scales
+    for at in range(0, n_rows, ROWS_AT_ONCE):
+        start, n = (first + at) * stride, min(ROWS_AT_ONCE, n_rows - at)
+        if scales.size == 0:
+            _multiply_tiles(x, start, stride, n, scales, weights, out, at)
+            continue
+        for row in range(n):
+            squares = spread(0.0)
+            for c in range(0, 2 * depth, LANES):
+                values = load(x, start + row * stride + c)
+                squares = squares + values * values
+            scales[row] = np.sqrt(sum_of(squares) + np.float32(1e-30)) * np.float32(1 / FULL)
+        for row in range(n):
+            factor = spread(np.float32(1) / scales[row])
+            for c in range(0, 2 * depth, LANES):
+                store_rounded(
+                    words, row * 2 * depth + c, load(x, start + row * stride + c) * factor
+                )
+        _multiply_tiles(words, 0, depth, n, scales, weights, out, at)
