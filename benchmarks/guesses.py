@@ -13,6 +13,7 @@ import polars as pl
 import typer
 
 import matformer
+from benchmarks.libraries import generated
 from flows.stages.export import INDEX_NAME, export_run
 from flows.stages.relax.files import relax_files
 from flows.stages.relax.store import Relaxer
@@ -88,16 +89,6 @@ def nrel(
         print(f"{name.title()} relaxing: MAE {misses.mean():.4f}, median {np.median(misses):.4f}")
 
 
-def _generated(data: Path, systems: list[str], limit: int, path: Path) -> Path:
-    if not path.exists():
-        with tempfile.TemporaryDirectory() as folder:
-            known = data / "mp_2018.parquet"
-            matformer.generate(
-                systems, prototypes=known, limit=limit, output=path, workspace=folder
-            )
-    return path
-
-
 def unseen_systems(n_systems: int) -> list[str]:
     names = map(system_name, draw_systems(np.random.default_rng(2026)))
     return list(islice((name for name in names if side_of(name) == "test"), n_systems))
@@ -113,7 +104,7 @@ def promises(
     makes it stand for.
     """
     with tempfile.TemporaryDirectory() as folder:
-        path = _generated(data, unseen_systems(60), 18_000, library or Path(folder) / "a.parquet")
+        path = generated(data, unseen_systems(60), 18_000, library or Path(folder) / "a.parquet")
         hull = str(data / "mp_2022_hull.parquet")
         run = matformer.screen(path, models=model, hull=hull, min_ewt=0, workspace=folder)
         rows = run.rankings.select("id", "p_stable").join(run.candidates, on="id").sort("id")
@@ -135,7 +126,7 @@ def top(
     import ase.io
 
     with tempfile.TemporaryDirectory() as folder:
-        path = _generated(data, ["Li-*-O"], limit, library or Path(folder) / "a.parquet")
+        path = generated(data, ["Li-*-O"], limit, library or Path(folder) / "a.parquet")
         asked = {"hull": data / "mp_2022_hull.parquet", "where": "not known_formula", "relax": 200}
         root, output = Workspace(workspace or Path(folder) / "workspace"), Path(folder) / "dft"
         run = matformer.screen(path, workspace=root.root, **asked)  # type: ignore[arg-type]

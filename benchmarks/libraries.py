@@ -1,13 +1,17 @@
 """The crystals that speed is measured on."""
 
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+import matformer
 from matformer.crystal.checks import find_faults
 from matformer.crystal.crystals import Crystals
+
+EDGES_PER_ATOM = 18
 
 
 def read_crystals(path: Path, split: str | None = None) -> Crystals:
@@ -23,6 +27,24 @@ def displaced(crystals: Crystals, seed: int = 0) -> Crystals:
     coords = crystals.frac_coords + (steps @ inverses)[:, 0]
     moved = Crystals(crystals.lattice, crystals.numbers, coords, crystals.offsets)
     return moved.take(np.setdiff1d(np.arange(len(moved)), list(find_faults(moved))))
+
+
+def fair_sample(crystals: Crystals, n_edges: int) -> Crystals:
+    """Crystals evenly spaced in size, so that a small sample has the whole library's mean size."""
+    n = min(len(crystals), round(n_edges / EDGES_PER_ATOM / crystals.n_atoms.mean()))
+    places = ((np.arange(n) + 0.5) * len(crystals) / n).astype(int)
+    return crystals.take(np.sort(np.argsort(crystals.n_atoms, kind="stable")[places]))
+
+
+def generated(data: Path, systems: list[str], limit: int, path: Path) -> Path:
+    """Guesses on the prototypes of the Materials Project of 2018, unless `path` has them."""
+    if not path.exists():
+        with tempfile.TemporaryDirectory() as folder:
+            known = data / "mp_2018.parquet"
+            matformer.generate(
+                systems, prototypes=known, limit=limit, output=path, workspace=folder
+            )
+    return path
 
 
 def three_libraries(data: Path) -> dict[str, Crystals]:

@@ -13,7 +13,7 @@ import psutil
 import typer
 
 from benchmarks.libraries import read_crystals, write_large_library
-from benchmarks.speed import print_table
+from benchmarks.tables import print_table
 
 
 def run_watched(command: list[str | Path]) -> tuple[float, int]:

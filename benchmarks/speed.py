@@ -1,20 +1,19 @@
-"""`make bench`: the baseline and our presets side by side, as Markdown tables."""
+"""`make bench`: the baseline, the first release and this code side by side, as Markdown tables."""
 
-import subprocess
-import sys
-import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
-import numpy as np
 import torch
 import typer
 
 from benchmarks import stages
-from benchmarks.libraries import displaced, three_libraries
+from benchmarks.libraries import displaced, fair_sample, read_crystals, three_libraries
+from benchmarks.precision import compare_precisions
 from benchmarks.reading import measure_reading
+from benchmarks.released import compare_screening, time_start_up
+from benchmarks.tables import print_table
 from matformer import load
 from matformer.crystal.crystals import Crystals, crystal_from_structure
 from matformer.graph.builder import build_graphs
@@ -26,25 +25,9 @@ from matformer.numerics.hardware import (
     keep_freed_memory,
     n_cores,
 )
-from matformer.trained.catalogue import DEFAULT_MODEL
 
 # Unfolded edges that each network is timed on, for a few seconds each.
-BASELINE_EDGES, PAPER_EDGES, DEFAULT_EDGES = 18_000, 150_000, 1_000_000
-EDGES_PER_ATOM = 18
-
-
-def print_table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
-    names = list(header)
-    for row in (names, ["---"] * len(names), *rows):
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
-
-
-def fair_sample(crystals: Crystals, n_edges: int) -> Crystals:
-    """Crystals evenly spaced in size, so that a small sample has the whole library's mean size."""
-    n = min(len(crystals), round(n_edges / EDGES_PER_ATOM / crystals.n_atoms.mean()))
-    places = ((np.arange(n) + 0.5) * len(crystals) / n).astype(int)
-    return crystals.take(np.sort(np.argsort(crystals.n_atoms, kind="stable")[places]))
+PAPER_EDGES, DEFAULT_EDGES = 100_000, 1_000_000
 
 
 def measure_library(
@@ -53,15 +36,13 @@ def measure_library(
     """Each row's crystals a second, with the ratio to the baseline."""
     on_gpu = device.type == "cuda"
     more = 30 if on_gpu else 1
-    baseline = stages.Baseline(fair_sample(crystals, more * BASELINE_EDGES), device)
-    scoring, scoring_size = baseline.scoring_rate((64, 256, 512) if on_gpu else (1, 2, 4, 16))
+    baseline = stages.Baseline(fair_sample(crystals, more * stages.BASELINE_EDGES), device)
+    scoring, scoring_size = baseline.best_scoring_rate()
     training, training_size = baseline.training_rate((64, 256) if on_gpu else (4, 16, 64))
-    whole = 1 / (1 / scoring + 1 / (baseline.graph_rate * n_cores()))
     rows = {
         "graphs, one core: baseline": f"{baseline.graph_rate:,.0f}",
         "scoring: baseline": f"{scoring:,.1f} (batch {scoring_size})",
         "training: baseline": f"{training:,.1f} (batch {training_size})",
-        "screen: baseline": f"{whole:,.1f}",
     }
 
     def compare(name: str, rate: float, base: float, note: str = "") -> None:
@@ -81,7 +62,7 @@ def measure_library(
             * graphs.n_edges.mean()
         )
         for precision, dtype in dtypes.items():
-            rate = stages.scoring_rate(graphs, preset, dtype, device)
+            rate = stages.scoring_rate(graphs, preset, dtype, device, precision == "fast")
             compare(
                 f"scoring: {preset}, {precision}",
                 rate,
@@ -89,9 +70,6 @@ def measure_library(
                 f", {rate * flop / peaks[dtype]:.0%}",
             )
         compare(f"training: {preset}", stages.training_rate(few, preset, device), training)
-    for precision in dtypes:
-        rate = stages.screening_rate(crystals, DEFAULT_MODEL, precision, device.type)
-        compare(f"screen: default, {precision}", rate, whole)
     return rows
 
 
@@ -101,7 +79,7 @@ def compare_stages(data: Path, device: torch.device) -> None:
     print(f"Matrix products: {rates}.".replace("torch.", ""))
     print("Crystals a second (times the baseline, share of the matrix-product rate):\n")
     columns = {name: measure_library(c, device, peaks) for name, c in three_libraries(data).items()}
-    order = ["graphs", "scoring", "training", "screen"]
+    order = ["graphs", "scoring", "training"]
     names = sorted(
         columns["JARVIS test"], key=lambda n: [n.startswith(s) for s in order].index(True)
     )
@@ -124,19 +102,16 @@ def time_large_cells(device: torch.device) -> None:
     print_table(["atoms in the cell", "µs an atom, perfect", "µs an atom, displaced"], rows)
 
 
-def time_start_up() -> None:
-    from ase.build import bulk
-
-    with tempfile.TemporaryDirectory() as folder:
-        bulk("NaCl", "rocksalt", 5.64).write(path := f"{folder}/NaCl.cif")
-        predict, bare = (
-            stages.seconds(partial(subprocess.run, command, check=True, capture_output=True), 4)
-            for command in (
-                [Path(sys.executable).with_name("matformer"), "predict", path],
-                [sys.executable, "-c", "import torch"],
-            )
-        )
-    print(f"`matformer predict` on one file: {predict:.2f} s; `import torch`: {bare:.2f} s.\n")
+def time_ranks(data: Path) -> None:
+    """Whether processes beat threads at training on a processor."""
+    crystals, rows = read_crystals(data / "jarvis_2021.parquet", "test"), []
+    for preset, n_crystals in (("default", 4000), ("paper", 640)):
+        graphs = build_graphs(crystals.take(range(n_crystals)), PRESETS[preset].graph)
+        rate = partial(stages.fitting_rate, graphs, preset)
+        turns = [(rate(1), rate(n_cores())) for _ in range(2)]
+        threads, ranks = map(max, zip(*turns, strict=True))
+        rows.append([preset, f"{threads:,.0f}", f"{ranks:,.0f} ({ranks / threads:.2f}x)"])
+    print_table(["training", "threads", f"`--devices {n_cores()}`"], rows)
 
 
 def time_reading(data: Path) -> None:
@@ -148,7 +123,8 @@ def time_reading(data: Path) -> None:
 
 def main(
     parts: Annotated[
-        list[str] | None, typer.Argument(help="Of: stages cells start reading.")
+        list[str] | None,
+        typer.Argument(help="Of: screen start stages precision ranks cells reading."),
     ] = None,
     data: Annotated[Path, typer.Option(help="The reference sets.")] = Path("../shared/data"),
     device: str = "auto",
@@ -162,9 +138,12 @@ def main(
     )
     print(f"{name}, {n_cores()} cores, torch {torch.__version__}.")
     known: dict[str, Callable[[], None]] = {
-        "stages": partial(compare_stages, data, where),
-        "cells": partial(time_large_cells, where),
+        "screen": partial(compare_screening, data, where),
         "start": time_start_up,
+        "stages": partial(compare_stages, data, where),
+        "precision": partial(compare_precisions, data, where.type),
+        "ranks": partial(time_ranks, data),
+        "cells": partial(time_large_cells, where),
         "reading": partial(time_reading, data),
     }
     for part in parts or known:

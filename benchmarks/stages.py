@@ -3,35 +3,35 @@
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-import pyarrow.parquet as pq
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks.libraries import as_table
-from flows.stages.requests import ScreenRequest
-from flows.stages.screening import run_screening
-from flows.stages.steps import Steps
 from matformer.crystal.crystals import Crystals
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import Graphs
 from matformer.graph.oracle import plain_graphs
-from matformer.learning.examples import Examples
+from matformer.learning.examples import Dataset, Examples
+from matformer.learning.fitting import Progress, Trainer
 from matformer.learning.optimiser import Optimiser
 from matformer.learning.presets import PRESETS
+from matformer.learning.spreading import fit_on_devices
 from matformer.learning.step import Gradient, Objective
 from matformer.network.atom_features import atom_features
 from matformer.network.batch import make_batch
 from matformer.network.matformer import Matformer
 from matformer.network.scaling import LabelScaling
-from matformer.numerics.hardware import Device, Precision, n_cores, use_threads
+from matformer.numerics.hardware import n_cores, use_threads
 from matformer.properties import Property
 from matformer.trained.inference import run_network
 from storage.jobs.executors import in_threads
+
+BASELINE_EDGES = 18_000  # that the baseline is timed on, for a few seconds
 
 
 def seconds(work: Callable[[], Any], repeats: int = 2) -> float:
@@ -108,6 +108,13 @@ class Baseline:
             for way in (self._score_together, self._score_apart)
         )
 
+    def best_scoring_rate(self) -> tuple[float, int]:
+        return self.scoring_rate((64, 256, 512) if self.device.type == "cuda" else (2, 4, 16))
+
+    def whole_rate(self) -> float:
+        """Of graphs and scoring together, with nothing read or written."""
+        return 1 / (1 / self.best_scoring_rate()[0] + 1 / (self.graph_rate * n_cores()))
+
     def training_rate(self, sizes: Sequence[int]) -> tuple[float, int]:
         self.network.train()
         use_threads(n_cores())
@@ -133,10 +140,12 @@ def graph_rate(crystals: Crystals, preset: str) -> float:
     return len(crystals) / seconds(partial(build_graphs, crystals, PRESETS[preset].graph))
 
 
-def scoring_rate(graphs: Graphs, preset: str, dtype: torch.dtype, device: torch.device) -> float:
+def scoring_rate(
+    graphs: Graphs, preset: str, dtype: torch.dtype, device: torch.device, rounded: bool = False
+) -> float:
     network = new_network(preset, device, fused=True).eval()
     parts = chunks(graphs, -(-len(graphs) // (4 * n_cores())))
-    jobs = [partial(run_network, network, part, dtype) for part in parts]
+    jobs = [partial(run_network, network, part, dtype, rounded=rounded) for part in parts]
     return len(graphs) / seconds(partial(on_each_core, jobs))
 
 
@@ -167,20 +176,22 @@ def training_rate(graphs: Graphs, preset: str, device: torch.device) -> float:
     return len(graphs) / seconds(train)
 
 
-def screening_rate(crystals: Crystals, model: str, precision: Precision, device: str) -> float:
-    """All of `matformer screen` but its start-up: Parquet to DuckDB, in an empty workspace."""
+def fitting_rate(graphs: Graphs, preset: str, n_ranks: int) -> float:
+    """Of a real training on the processor, from its first report of progress to its last."""
+    splits = np.where(np.arange(len(graphs)) < 16, "val", "train")
+    examples = Examples(graphs, np.random.default_rng(0).normal(size=len(graphs)), splits)
+    recipe, marks = replace(PRESETS[preset].recipe, epochs=1), []
+    scaling, is_squared = LabelScaling(mean=0, scale=1), recipe.method == "paper"
+    objective = Objective(Property(name="y"), scaling, is_squared, recipe.batch_size)
+    network = new_network(preset, torch.device("cpu"), fused=True)
+    trainer = Trainer(
+        network, Dataset([lambda: examples], objective.quantity), objective, recipe, seed=0
+    )
+
+    def mark(progress: Progress) -> None:
+        marks.append((progress.step, time.perf_counter()))
+
     with tempfile.TemporaryDirectory() as folder:
-        library = Path(folder, "library.parquet")
-        pq.write_table(as_table(crystals), library, compression="zstd")
-
-        def screen() -> None:
-            request = ScreenRequest(
-                library=str(library),
-                models=model,
-                precision=precision,
-                device=cast(Device, device),
-                workspace=tempfile.mkdtemp(dir=folder),
-            )
-            run_screening(request, Steps())
-
-        return len(crystals) / seconds(screen)
+        fit_on_devices(trainer, n_ranks, Path(folder, "checkpoint"), "", mark)
+    n_crystals, duration = np.subtract(marks[-1], marks[0])
+    return n_crystals / duration

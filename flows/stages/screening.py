@@ -100,6 +100,10 @@ def check_screening(request: ScreenRequest, steps: Steps) -> list[StoredModel]:
         steps.check_source(library)
     if request.device == "cuda" and not request.dask_scheduler:
         choose_device(request.device)
+    if request.trains and request.devices and not request.train_deployment:
+        from matformer.learning.spreading import count_ranks
+
+        count_ranks(request.devices, choose_device(request.train_device))
     return models
 
 

@@ -12,6 +12,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flows.stages.requests import ScreenRequest
+from flows.stages.screening import check_screening
+from flows.stages.steps import Steps
 from matformer.errors import MatformerError
 from matformer.graph.builder import build_graphs
 from matformer.learning import fitting
@@ -153,6 +156,8 @@ def test_more_devices_than_gpus_are_refused(monkeypatch):
     assert count_ranks(2, torch.device("cuda")) == 2
     with pytest.raises(MatformerError, match="devices is 4, but PyTorch sees only 2"):
         count_ranks(4, torch.device("cuda"))
+    with pytest.raises(MatformerError, match="devices is 4"):  # before anything is fetched
+        check_screening(ScreenRequest(source="jarvis", devices=4), Steps())
 
 
 @pytest.mark.parametrize("devices", [pytest.param(n, marks=pytest.mark.gpu(n)) for n in (1, 2)])

@@ -99,7 +99,7 @@ def test_batches_are_sized_by_edges():
 
 
 def test_a_batch_that_runs_out_of_memory_is_split(crystals):
-    network = twin_networks("compact")[1].eval()
+    network = twin_networks("compact")[0].eval()  # the one that a GPU runs
     graphs = build_graphs(crystals, PRESETS["compact"].graph)
     whole = run_network(network, graphs, torch.float32)
     limit = samples.limit_memory(network, 3)

@@ -13,8 +13,9 @@ from matformer.relaxation.sevennet.weights import read_weights
 from matformer.relaxation.symmetries import Symmetries, primitive_with_symmetries
 
 
+@pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 @pytest.mark.parametrize("name", SEVENNETS)
-def test_energies_forces_and_stresses_are_the_makers(name, guesses):
+def test_energies_forces_and_stresses_are_the_makers(name, device, guesses):
     from sevenn.calculator import SevenNetCalculator
 
     shaken = displaced(guesses[0], np.random.default_rng(0))
@@ -25,10 +26,8 @@ def test_energies_forces_and_stresses_are_the_makers(name, guesses):
         read_weights(SEVENNETS[name]),
         SevenNetCalculator(SEVENNETS[name], device="cpu"),
     )
-    # Unfused is what a GPU runs.
-    ours = [
-        SevenNet(name, weights, torch.device("cpu"), fused=f).respond(cells) for f in (True, False)
-    ]
+    ways = (True, False) if device == "cpu" else (False,)  # unfused is what a GPU runs
+    ours = [SevenNet(name, weights, torch.device(device), fused=f).respond(cells) for f in ways]
     for ((lattice, numbers, places), symmetries), *answers in zip(cells, *ours, strict=True):
         atoms = Atoms(numbers, cell=lattice, scaled_positions=places, pbc=True, calculator=theirs)
         virial = atoms.get_stress(voigt=False) * atoms.get_volume()

@@ -107,6 +107,14 @@ def test_fast_is_close_to_exact(shared):
     assert maes[0] == pytest.approx(maes[1], rel=0.01)
 
 
+@pytest.mark.parametrize("name", bundled_names())
+def test_fast_cannot_move_any_models_error_by_a_hundredth(shared, name):
+    model = matformer.load(name)
+    graphs = build_graphs(samples.sample(shared, "jarvis_2021", 300)[1], model.card.graph)
+    shifts = model.score(graphs, "fast")["estimate"] - model.score(graphs, "exact")["estimate"]
+    assert shifts.abs().mean() < 0.01 * model.card.metrics["test"].mae
+
+
 def test_the_surest_quarter_is_far_more_often_right(shared):
     model, _, scores, labels = held_out(shared, DEFAULT_MODEL)
     p_within = describe(model.card, scores)["p_within"].to_numpy()
