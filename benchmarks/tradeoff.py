@@ -7,6 +7,7 @@ through its makers' own interface, and one core.
 import contextlib
 import io
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -80,6 +81,7 @@ def _entrants(data: Path, cells: Crystals) -> Iterator[tuple[str, Callable[[], E
 
 def measure(data: Path, size: int | None) -> list[Point]:
     use_threads(1)
+    warnings.filterwarnings("ignore", "No tensor product accelerator")  # those are for GPUs
     rows = read_set(data, "wbm_2022", "test")
     rows = rows.sample(size, seed=0) if size else rows
     crystals, points = crystals_of(rows), []

@@ -26,7 +26,10 @@ class SharedGradient(Gradient):
             norm.total = team.total
         self._is_divisible = not norms
         self._shared = DistributedDataParallel(
-            network, process_group=team.group, broadcast_buffers=False, gradient_as_bucket_view=True
+            network,
+            process_group=team.group,
+            forward_sync_buffers=False,
+            gradient_as_bucket_view=True,
         )
 
     def _divide(self, examples: Examples) -> list[Lesson]:

@@ -58,7 +58,7 @@ class _Cache(FunctionCache):
 class _Kernel(CPUDispatcher):
     def __init__(self, function: Callable[..., object]) -> None:
         super().__init__(function, targetoptions=dict(_OPTIONS))
-        self._callee = as_callee(function)
+        self._callee = as_callee(self)
         with suppress(RuntimeError):  # nowhere to write, as in a read-only container
             self._cache = _Cache(function)
 

@@ -4,7 +4,6 @@ Numba would give each a wrapper for Python, optimise it and make machine code, a
 again in every caller above it. That was most of the time of compiling.
 """
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -24,8 +23,9 @@ class _Unfinished(JITCodeLibrary):
         self._finalized = True
 
 
-def as_callee(function: Callable[..., object]) -> types.Function:
-    """Numba's type for calls of `function`, which take all arguments by position."""
+def as_callee(dispatcher: Any) -> types.Function:
+    """Numba's type for calls of a dispatcher's function."""
+    function = dispatcher.py_func
     typing, target = cpu_target.typing_context, cpu_target.target_context
 
     @cache
@@ -40,8 +40,10 @@ def as_callee(function: Callable[..., object]) -> types.Function:
         key = function
 
         def generic(self, arguments: tuple[types.Type, ...], keywords: dict[str, Any]) -> Any:
-            plain = tuple(map(types.unliteral, arguments))  # or each constant would compile again
-            return None if keywords else signature(compiled(plain).signature.return_type, *plain)
+            parameters, given = dispatcher.fold_argument_types(arguments, keywords)
+            plain = tuple(map(types.unliteral, given))  # or each constant would compile again
+            result = compiled(plain).signature.return_type
+            return signature(result, *plain).replace(pysig=parameters)
 
     @lower_builtin(function, types.VarArg(types.Any))
     def call(context: Any, builder: Any, called: Any, values: Any) -> Any:

@@ -63,8 +63,8 @@ def share(count):
     ("place", "nth", "graphs_left", "scores_left"),
     [
         ("storage.intake.ingestion._keep", 1, "all", "all"),
-        ("flows.stages.score.graph_store.write_shard", 3, "some", "all"),
-        ("flows.stages.score.scoring.write_shard", 3, "none", "some"),
+        ("flows.stages.score.graph_store.write_shard", 3, "some", "some"),
+        ("flows.stages.score.scoring.write_shard", 1, "some", "all"),
         ("flows.stages.rank.run.rank_pool", 1, "none", "none"),
         ("storage.published.database._insert", 3, "none", "none"),
     ],
