@@ -77,7 +77,7 @@ def screener(tree: Path, device: str) -> Iterator[Callable[[Library, Precision],
         assert Path(answers.readline()).is_relative_to(tree), "it imported other code"
 
         def rate(library: Library, precision: Precision) -> float:
-            criteria = {"precision": precision, "hull": library.hull}
+            criteria = {"precision": precision, "hull": [library.hull] if library.hull else []}
             order = [library.path, library.model, device, criteria]
             print(json.dumps(order, default=str), file=asks, flush=True)
             return pq.read_metadata(library.path).num_rows / float(answers.readline())
