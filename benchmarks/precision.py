@@ -19,5 +19,5 @@ def compare_precisions(data: Path, device: str) -> None:
         graphs = graphs_for(model.card.graph)
         shifts = model.score(graphs, "fast")["estimate"] - model.score(graphs, "exact")["estimate"]
         shift = shifts.abs().to_numpy().mean()
-        rows.append([name, f"{shift:.1e}", f"{shift / model.card.metrics['test'].mae:.2%}"])
-    print_table(["model", "mean shift by `fast`", "of its test MAE"], rows)
+        rows.append([name, f"{shift:.1e}", f"{shift / model.card.metrics['val'].mae:.2%}"])
+    print_table(["model", "mean shift by `fast`", "of its validation MAE"], rows)

@@ -109,7 +109,8 @@ def time_start_up(commit: str = RELEASED) -> None:
     from ase.build import bulk
 
     def predict(tree: Path, cache: str | None = None) -> None:
-        command = [sys.executable, "-c", "from flows.cli import main; main()", "predict", path]
+        entry = "matformer.__main__" if (tree / "matformer/__main__.py").exists() else "flows.cli"
+        command = [sys.executable, "-c", f"from {entry} import main; main()", "predict", path]
         compiled = {"NUMBA_CACHE_DIR": cache or tempfile.mkdtemp(dir=folder)}
         subprocess.run(
             command, cwd=tree, env=os.environ | compiled, check=True, capture_output=True
@@ -118,7 +119,7 @@ def time_start_up(commit: str = RELEASED) -> None:
     with tempfile.TemporaryDirectory() as folder:
         bulk("NaCl", "rocksalt", 5.64).write(path := f"{folder}/NaCl.cif")
         firsts = [partial(predict, tree) for tree in (tree_of(commit), ROOT)]
-        turns = [[stages.seconds(first, 1) for first in firsts] for _ in range(2)]
+        turns = [[stages.seconds(first, 1) for first in firsts] for _ in range(N_TURNS)]
         before, first = map(min, zip(*turns, strict=True))
         later = stages.seconds(partial(predict, ROOT, f"{folder}/kept"), 3)
     bare = stages.seconds(partial(subprocess.run, [sys.executable, "-c", "import torch"]), 3)

@@ -1,10 +1,14 @@
 """The `matformer` command, which also runs as `python -m matformer`."""
 
+import atexit
+import gc
+
 from matformer.siblings import put_ours_first
 
 
 def main() -> None:
     put_ours_first()
+    atexit.register(gc.freeze)  # or Python ends with a second of collecting torch's objects
     from flows.cli import main as run_command
 
     run_command()

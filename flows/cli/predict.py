@@ -50,8 +50,8 @@ def predict(
     from matformer.crystal.crystals import Crystals
     from matformer.disorder import require_orderings
     from matformer.disorder.cautions import Tally
-    from matformer.graph.ahead import compiling_builder
     from matformer.graph.graphs import Graphs
+    from matformer.trained.ahead import compiling_builder
     from matformer.trained.catalogue import DEFAULT_MODEL
     from matformer.trained.estimates import threshold_for
     from storage.disk.registry import resolve_model

@@ -112,7 +112,7 @@ def test_fast_cannot_move_any_models_error_by_a_hundredth(shared, name):
     model = matformer.load(name)
     graphs = build_graphs(samples.sample(shared, "jarvis_2021", 300)[1], model.card.graph)
     shifts = model.score(graphs, "fast")["estimate"] - model.score(graphs, "exact")["estimate"]
-    assert shifts.abs().mean() < 0.01 * model.card.metrics["test"].mae
+    assert shifts.abs().mean() < 0.01 * model.card.metrics["val"].mae
 
 
 def test_the_surest_quarter_is_far_more_often_right(shared):

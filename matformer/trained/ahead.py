@@ -1,9 +1,12 @@
 """Compiling the graph builder on another core, while this process imports and compiles the rest."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+
+import numpy as np
 
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.formulas import formulas
@@ -11,6 +14,7 @@ from matformer.graph.builder import build_graphs, is_yet_to_compile
 from matformer.graph.graphs import GraphSettings
 from matformer.numerics.hardware import n_cores
 from matformer.numerics.jit import tell_of_compiling
+from matformer.trust.nearest import N_AXES, Landmarks
 
 
 @contextmanager
@@ -32,5 +36,8 @@ def compiling_builder() -> Iterator[Callable[[], object] | None]:
 
 
 if __name__ == "__main__":
+    points = np.zeros((1, N_AXES), np.float32)
+    Landmarks.of(points).distances(points)  # these two even out the shares of the work
     formulas(none := Crystals.stack([]))
     build_graphs(none, GraphSettings())
+    os._exit(0)  # all is on disk, and clearing away the compiler's objects takes a second
