@@ -27,6 +27,9 @@ _CURES = {
 class GpuFault(MatformerError):
     """A GPU cannot be used, or failed in a run."""
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return GpuFault, self.args  # the class that `reporting_gpu_faults` makes has no import path
+
 
 def is_gpu_fault(error: BaseException) -> bool:
     torch = sys.modules.get("torch")
@@ -49,9 +52,11 @@ def fault_in_a_run(error: BaseException) -> str:
 
 @contextmanager
 def reporting_gpu_faults() -> Iterator[None]:
+    """The fault keeps the class that torch gave it too, for programs that catch that."""
     try:
         yield
     except RuntimeError as error:
-        if not is_gpu_fault(error):
+        if isinstance(error, GpuFault) or not is_gpu_fault(error):
             raise
-        raise GpuFault(fault_in_a_run(error)) from error
+        both = type(GpuFault.__name__, (GpuFault, type(error)), {})
+        raise both(fault_in_a_run(error)) from error

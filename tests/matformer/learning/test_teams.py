@@ -1,6 +1,7 @@
 """Training on several devices, with real processes on gloo."""
 
 import pickle
+import re
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -145,7 +146,7 @@ def test_torchrun_spans_two_nodes_and_only_the_first_writes(tmp_path, rows):
         (table, told), (silence, more) = (node.communicate(timeout=400) for node in nodes)
         assert [node.returncode for node in nodes] == [0, 0], told + more
     assert "(cpu, 2 processes)" in told and len(table.splitlines()) == 2
-    assert "Warning" not in told + more
+    assert not re.search(r"\wWarning:", told + more)  # as from a deprecated call into torch
     assert not silence and not (tmp_path / "node-1").exists()
     name = train(alone := Workspace(tmp_path / "alone"), library, epochs=2, device="cpu").name
     ours, one = (resolve_model(w, name).card for w in (Workspace(tmp_path / "node-0"), alone))

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import matformer
-from matformer import examples as streaming
 from matformer.errors import MatformerError
 from matformer.graph.builder import build_graphs
+from matformer.learning import examples as streaming
 from matformer.learning import fitting
 from matformer.learning.examples import Dataset, Examples, TooFewLabels
 from matformer.learning.muon import Muon

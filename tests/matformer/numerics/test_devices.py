@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import pytest
@@ -70,7 +71,10 @@ def test_an_old_driver_is_named_though_torch_only_warns(machine, monkeypatch, ca
 def test_a_fault_in_a_run_is_one_line(error, cure):
     with pytest.raises(GpuFault, match=cure) as told, reporting_gpu_faults():
         raise error
-    assert "\n" not in str(told.value)
+    assert "\n" not in str(told.value) and isinstance(told.value, type(error))
+    with pytest.raises(GpuFault) as again, reporting_gpu_faults():
+        raise told.value
+    assert str(pickle.loads(pickle.dumps(again.value))) == str(told.value)
 
 
 def test_a_bug_is_not_blamed_on_the_gpu():
