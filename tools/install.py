@@ -14,6 +14,9 @@ TORCH_INDEX = "https://download.pytorch.org/whl"
 # PyPI's build for Linux has CUDA 13, which dropped older GPUs such as the V100 and P100.
 OLDEST_ON_PYPI, FOR_OLDER_GPUS = 7.5, "cu126"
 PIP = ("-m", "pip", "--quiet", "--disable-pip-version-check")
+# Pip would make the bytecode on one core, and of the packages' own tests too.
+INSTALL = (*PIP, "install", "--no-compile")
+COMPILE = ("-m", "compileall", "-qq", "-j", "0", "-x", r"[/\\]tests[/\\]", ".venv")
 
 
 def gpu_capabilities() -> list[float]:
@@ -57,7 +60,7 @@ def install_torch(python: Path, pin: str, asked: str, index: str) -> None:
             subprocess.run([python, *PIP, "uninstall", "--yes", "torch"], check=True)
         return
     source = ("--no-deps", "--retries", "1", "--index-url", f"{index}/{build}")
-    command = [str(python), *PIP, "install", *source, f"{pin}+{build}"]
+    command = [str(python), *INSTALL, *source, f"{pin}+{build}"]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode and asked != "auto":
         sys.exit(f"{done.stderr}Error: {index}/{build} did not give {pin}+{build}.")
@@ -83,8 +86,9 @@ def main() -> None:
     install_torch(python, pin, options.torch, options.torch_index)
     ours = ("--no-deps", "--no-build-isolation", "--editable", ".")
     for wanted in (("--requirement", str(lock)), ours):
-        if subprocess.run([python, *PIP, "install", *wanted]).returncode:
+        if subprocess.run([python, *INSTALL, *wanted]).returncode:
             sys.exit("Error: pip failed, for the reason above. Run again to go on from there.")
+    subprocess.run([python, "-W", "ignore", *COMPILE])  # a file that fails is only slower to import
 
 
 def _make_environment(python: Path) -> None:

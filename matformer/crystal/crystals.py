@@ -24,7 +24,7 @@ STRUCTURE_SCHEMA = pa.schema(
     ]
 )
 OCCUPANCY_TOLERANCE = 1e-3
-ORDERINGS_ADVICE = "Give --orderings N to represent it by N ordered supercells."
+ORDERINGS_ADVICE = "Give --orderings N to predict, screen or train, for N ordered supercells of it."
 
 
 class Crystal(NamedTuple):
