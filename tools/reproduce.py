@@ -18,7 +18,8 @@ from matformer.learning.request import TrainingRequest
 from matformer.network.shape import NetworkShape
 from matformer.properties import property_of
 from matformer.trained.card import ModelCard, TrainingSource, read_card
-from tools.runs import labelled_shards, train_with_progress
+from tools.curves import draw_curve
+from tools.runs import labelled_shards, read_curve, train_with_progress
 
 log = logging.getLogger(__name__)
 
@@ -113,8 +114,9 @@ def reproduce(
         card, task = run_task(name, data, folder, epochs, rows), KNOWN[name]
         sizes = card.training.epochs, card.training.n_labels, card.metrics["test"].n
         errors = card.metrics["val"].mae, card.metrics["test"].mae, task.paper_mae
-        hours = card.training.cpu_hours
-        results.append([name, card.property.error_unit, *sizes, *errors, hours, task.note])
+        hours, unit = card.training.cpu_hours, card.property.error_unit
+        results.append([name, unit, *sizes, *errors, hours, task.note])
+        draw_curve(read_curve(folder), name, unit, task.paper_mae, folder / "curve.png")
     header = ["task", "unit", "epochs", "n_train", "n_test", "val_mae", "mae", "paper"]
     print_rows([*header, "cpu_hours", "note"], results)
     if epochs or rows:

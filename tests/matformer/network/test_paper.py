@@ -14,6 +14,7 @@ from matformer.graph.oracle import to_structure
 from matformer.learning.presets import PRESETS
 from tests.matformer import samples
 from tools.reproduce import reproduce
+from tools.runs import read_curve
 
 PAIRS = GraphSettings(kind="t-fully")
 
@@ -64,3 +65,5 @@ def test_reproduce_prints_our_error_beside_the_papers(shared, tmp_path, capsys):
     [row] = csv.DictReader(io.StringIO(capsys.readouterr().out))
     assert (row["epochs"], row["paper"]) == ("1", "0.0402")
     assert float(row["paper"]) < float(row["mae"]) < 3
+    [picture] = tmp_path.glob("*/curve.png")
+    assert read_curve(picture.parent) == {1: pytest.approx(float(row["val_mae"]), abs=1e-3)}
