@@ -72,6 +72,8 @@ def _cause(ranks: list[Future[None]]) -> BaseException:
 
 
 def is_lost_peer(error: BaseException) -> bool:
+    if isinstance(error, MatformerError):  # a GPU's fault keeps torch's class, such as DistError
+        return False
     return isinstance(error, dist.DistError) or (
         isinstance(error, RuntimeError) and "gloo" in str(error).lower()
     )

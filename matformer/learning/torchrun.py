@@ -88,7 +88,7 @@ def _reporting_lost_ranks() -> Iterator[None]:
         with reporting_gpu_faults():
             yield
     except RuntimeError as error:
-        if isinstance(error, MatformerError) or not is_lost_peer(error):
+        if not is_lost_peer(error):
             raise
         raise MatformerError(
             f"Rank {os.environ['RANK']} lost touch with another. Run again to resume from the "

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from matformer.errors import MatformerError
+from matformer.learning.local_ranks import is_lost_peer
 from matformer.numerics import gpus
 from matformer.numerics.devices import choose_device
 from matformer.numerics.gpu_faults import GpuFault, reporting_gpu_faults
@@ -72,6 +73,7 @@ def test_a_fault_in_a_run_is_one_line(error, cure):
     with pytest.raises(GpuFault, match=cure) as told, reporting_gpu_faults():
         raise error
     assert "\n" not in str(told.value) and isinstance(told.value, type(error))
+    assert not is_lost_peer(told.value)
     with pytest.raises(GpuFault) as again, reporting_gpu_faults():
         raise told.value
     assert str(pickle.loads(pickle.dumps(again.value))) == str(told.value)
