@@ -3,6 +3,7 @@
 import gc
 import hashlib
 import logging
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -22,10 +23,24 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(rb"^from matformer\.([\w.]+) import (.*)", re.MULTILINE)
+
+
 @cache
-def _sources_digest() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    compiled = (text for text in sources if b"\n@kernel" in text or b"\n@intrinsic" in text)
+def _sources_digest(module: Path) -> str:
+    """Of the compiled code in the modules that this one imports, directly or not."""
+    sources, waiting = {}, [module]
+    while waiting:
+        if (path := waiting.pop()) not in sources and path.is_file():
+            sources[path] = path.read_bytes()
+            for dotted, names in _IMPORT.findall(sources[path]):
+                place = _PACKAGE.joinpath(*dotted.decode().split("."))
+                waiting += [place.with_suffix(".py"), place / "__init__.py"]
+                waiting += [place / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
+    compiled = (
+        text for text in sources.values() if b"\n@kernel" in text or b"\n@intrinsic" in text
+    )
     return hashlib.sha256(b"".join(compiled)).hexdigest()
 
 
@@ -39,7 +54,9 @@ class _Cache(FunctionCache):
     """Numba watches only a kernel's own file, and would keep old code for the kernels it calls."""
 
     def _index_key(self, *arguments: Any) -> Any:
-        return super()._index_key(*arguments), _sources_digest()
+        return super()._index_key(*arguments), _sources_digest(
+            Path(self._py_func.__code__.co_filename)
+        )
 
     def load_overload(self, *arguments: Any) -> Any:
         if (found := super().load_overload(*arguments)) is None:
