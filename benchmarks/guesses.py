@@ -23,8 +23,8 @@ from matformer.generation.systems import system_name
 from matformer.numerics.arrays import Floats
 from matformer.numerics.hardware import use_threads
 from matformer.relaxation.batches import relax_crystals
+from matformer.relaxation.calibration import energy_calibration
 from matformer.relaxation.catalogue import CHGNET, open_force_field
-from matformer.relaxation.opinions import opinions_of
 from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
 from storage.disk.runs import find_run
 from storage.disk.workspace import Workspace
@@ -59,7 +59,7 @@ def judged(data: Path, crystals: Crystals, judge: str) -> Floats:
         Crystals.stack(r.crystal for r in results),
         np.array([r.energy for r in results]),
     )
-    if judge == CHGNET or not (opinions := opinions_of(judge)):
+    if judge == CHGNET or not (opinions := energy_calibration(judge)):
         energies -= element_energies(data, cells)
     else:
         energies = opinions.formation_energies(cells, energies + mp2020_corrections(cells))

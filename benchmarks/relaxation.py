@@ -17,9 +17,9 @@ from matformer.crystal.crystals import Crystal
 from matformer.energies.corrections import mp2020_corrections
 from matformer.numerics.hardware import use_threads
 from matformer.relaxation.batches import relax_crystals
+from matformer.relaxation.calibration import energy_calibration
 from matformer.relaxation.catalogue import CHGNET, SEVENNETS, open_force_field
 from matformer.relaxation.descent import FORCE_TOLERANCE, MAX_STEPS
-from matformer.relaxation.opinions import opinions_of
 from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
 from matformer.trained.estimates import describe
 from tools.calibrating import scores_of
@@ -63,7 +63,7 @@ def speed(data: Path = DATA, size: Size = 20, name: str = "sevennet-0") -> None:
     guesses = crystals_of(rows, "initial_")
     force_field = open_force_field(name, "cpu")
     calculator = SevenNetCalculator(SEVENNETS[name], device="cpu")
-    model, opinions = matformer.load(GGA_UNRELAXED_MODEL), opinions_of(name)
+    model, opinions = matformer.load(GGA_UNRELAXED_MODEL), energy_calibration(name)
     assert opinions
     scores_of(model, guesses.take([0]))
     relax_crystals(guesses.take([0]), force_field)  # neither side's start-up counts

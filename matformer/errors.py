@@ -1,10 +1,14 @@
-"""The two ways that input goes wrong: a whole request, or one crystal in it."""
+"""The ways that work goes wrong: a whole request, one crystal in it, or the machine."""
 
 from enum import StrEnum
 
 
 class MatformerError(Exception):
     """A fault that the user can mend. The message is one line: what, where, and what to do."""
+
+
+class MachineFault(Exception):
+    """One crystal's calculation lacked memory or time. It is never stored, so it is tried again."""
 
 
 class Reason(StrEnum):

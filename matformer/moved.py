@@ -1,10 +1,11 @@
-"""Module paths of earlier releases, which still import and offer their names."""
+"""Module paths and names of earlier releases, which still import."""
 
 import sys
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from types import CodeType, ModuleType
 from typing import Any
 
@@ -15,6 +16,7 @@ MOVED = {
     "flows.dispatch": "flows.runtime.dispatch",
     "flows.serve": "flows.runtime.serve",
     "flows.session": "flows.runtime.session",
+    "flows.stages.train.kinship": "flows.stages.train.labels",
     "matformer.angles": "matformer.graph.angles",
     "matformer.arrays": "matformer.numerics.arrays",
     "matformer.assessment": "matformer.learning.assessment",
@@ -45,6 +47,7 @@ MOVED = {
     "matformer.inference": "matformer.trained.inference",
     "matformer.jit": "matformer.numerics.jit",
     "matformer.lattice": "matformer.crystal.lattice",
+    "matformer.learning.team": "matformer.learning.process_group",
     "matformer.metrics": "matformer.trained.metrics",
     "matformer.model": "matformer.trained.model",
     "matformer.muon": "matformer.learning.muon",
@@ -57,6 +60,7 @@ MOVED = {
     "matformer.primitive": "matformer.crystal.primitive",
     "matformer.ragged": "matformer.numerics.ragged",
     "matformer.recalibration": "matformer.trained.recalibration",
+    "matformer.relaxation.opinions": "matformer.relaxation.calibration",
     "matformer.request": "matformer.learning.request",
     "matformer.scaling": "matformer.network.scaling",
     "matformer.splits": "matformer.learning.splits",
@@ -132,12 +136,50 @@ MOVED = {
     "storage.training": "flows.stages.released",
     "storage.workspace": "storage.disk.workspace",
 }
+# By today's module: each name that it no longer has, with its new name, in full if elsewhere.
+RENAMED = {
+    "flows.stages.train.labels": {
+        "kinship_columns": "ordering_group_columns",
+        "kinship_of": "ordering_groups_of",
+    },
+    "matformer.learning.process_group": {"Team": "ProcessGroup"},
+    "matformer.learning.splits": {"Kinship": "OrderingGroups"},
+    "matformer.relaxation.batches": {
+        name: f"matformer.relaxation.attempts.{name}"
+        for name in ("PACKING", "SWELLING", "TRUSTED_SCALE")
+    },
+    "matformer.relaxation.calibration": {
+        "Opinions": "EnergyCalibration",
+        "opinions_of": "energy_calibration",
+    },
+    "matformer.relaxation.descent": {"Aim": "StoppingCriteria", "Ending": "Termination"},
+    "matformer.relaxation.force_field": {"Response": "SinglePoint"},
+}
+
+
+class _WithOldNames(SourceFileLoader):
+    def create_module(self, spec: ModuleSpec) -> ModuleType:
+        module = ModuleType(spec.name)
+        vars(module)["__getattr__"] = partial(_renamed, spec.name)
+        return module
+
+
+def _renamed(module: str, name: str) -> Any:
+    if name not in RENAMED[module]:
+        raise AttributeError(f"module '{module}' has no attribute '{name}'")
+    home, _, new = RENAMED[module][name].rpartition(".")
+    home = home or module
+    warnings.warn(f"{module}.{name} has moved to {home}.{new}.", DeprecationWarning, stacklevel=2)
+    return getattr(import_module(home), new)
 
 
 class _Importer:
     """An old path gives the very module that took its place, so patches and pickles work too."""
 
     def find_spec(self, name: str, path: Any = None, _: object = None) -> ModuleSpec | None:
+        if name in RENAMED and (spec := PathFinder.find_spec(name, path)) and spec.origin:
+            spec.loader = _WithOldNames(name, spec.origin)
+            return spec
         if name not in MOVED:
             return None
         if not name.startswith("matformer.") and PathFinder.find_spec(name, path):

@@ -18,8 +18,8 @@ from matformer.learning.presets import PRESETS
 from matformer.learning.request import TrainingRequest
 from matformer.numerics.regression import least_deviations
 from matformer.properties import MP_GGA, property_of
+from matformer.relaxation.calibration import combine, energy_calibration
 from matformer.relaxation.catalogue import open_force_field
-from matformer.relaxation.opinions import combine, opinions_of
 from matformer.trained.card import ModelCard, TrainingSource
 from matformer.trained.catalogue import (
     BUNDLED,
@@ -112,7 +112,7 @@ class Rounds:
         cells, model, opinions = (
             crystals_of(rows),
             matformer.load(GGA_MODEL),
-            opinions_of(DEFAULT_FORCE_FIELD),
+            energy_calibration(DEFAULT_FORCE_FIELD),
         )
         assert opinions
         own = opinions.formation_energies(cells, rows["energy"].to_numpy())

@@ -21,8 +21,8 @@ from matformer.files import write_whole
 from matformer.numerics.hardware import use_threads
 from matformer.numerics.regression import least_deviations
 from matformer.relaxation.batches import relax_crystals
+from matformer.relaxation.calibration import FITTED, EnergyCalibration, combine
 from matformer.relaxation.catalogue import open_force_field
-from matformer.relaxation.opinions import FITTED, Opinions, combine
 from matformer.trained.catalogue import GGA_MODEL
 from tools.calibrating import scores_of, with_trust
 from tools.reference import ENERGY, crystals_of, element_energies, hull_of_2022, read_set
@@ -75,7 +75,7 @@ def fit_opinions(
     offsets = fit_offsets(data, relaxed_sample(data, work, force_field, "train"))
     rows, model = relaxed_sample(data, work, force_field, "val"), matformer.load(GGA_MODEL)
     cells, labels = crystals_of(rows), rows[ENERGY].to_numpy()
-    own = Opinions.model_construct(offsets=offsets).formation_energies(
+    own = EnergyCalibration.model_construct(offsets=offsets).formation_energies(
         cells, rows["energy"].to_numpy()
     )
     scores = scores_of(model, cells)
@@ -88,7 +88,7 @@ def fit_opinions(
     levels = hull_of_2022(data).decompose(cells)["hull_energy"].to_numpy()
     card = with_trust(model.card, both, labels, levels)
     trust = card.model_dump(include={"calibration", "stability"})
-    opinions = Opinions(offsets=offsets, even_width=even_width, **trust)
+    opinions = EnergyCalibration(offsets=offsets, even_width=even_width, **trust)
     with write_whole(FITTED / f"{force_field}.json") as partial:
         partial.write_text(opinions.model_dump_json() + "\n")
     errors = pl.DataFrame(

@@ -15,7 +15,7 @@ from matformer.generation.prototypes import find_prototypes
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import GraphSettings
 from matformer.learning.examples import Examples
-from matformer.learning.splits import Kinship, hash_split
+from matformer.learning.splits import OrderingGroups, hash_split
 from matformer.numerics.arrays import Floats
 
 Guess = Literal["rebuilt", "displaced"]
@@ -38,7 +38,7 @@ def guessed_examples(
     seed: int = 0,
     only: Guess | None = None,
     of_split: str | None = None,
-    kinship: Kinship | None = None,
+    kinship: OrderingGroups | None = None,
 ) -> Iterator[Callable[[], Examples]]:
     """Jobs that each make a shard of guesses, labelled as the crystals that they relax to.
 

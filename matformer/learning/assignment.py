@@ -13,8 +13,8 @@ from matformer.learning.checkpoint import Checkpoint
 from matformer.learning.examples import Dataset
 from matformer.learning.fitting import Progress, Trainer
 from matformer.learning.presets import Recipe
+from matformer.learning.process_group import ProcessGroup
 from matformer.learning.step import Objective
-from matformer.learning.team import Team
 from matformer.network.matformer import Matformer
 from matformer.network.shape import NetworkShape
 from matformer.numerics.devices import choose_device
@@ -50,7 +50,7 @@ class Assignment:
         """As one rank of torch's default group, and the one at `place` on its machine."""
         device = choose_device(f"cuda:{place}" if self.on_gpus else "cpu")
         group = dist.new_group(backend="nccl" if self.on_gpus else "gloo", timeout=PATIENCE)
-        team = Team(dist.get_rank(), dist.get_world_size(), n_here, group)
+        team = ProcessGroup(dist.get_rank(), dist.get_world_size(), n_here, group)
         network = Matformer(self.shape, fused=not self.on_gpus).to(device)
         trainer = Trainer(network, self.data, self.objective, self.recipe, self.seed, team)
         trainer.restore(self.start)

@@ -15,9 +15,9 @@ from matformer.learning.checkpoint import Checkpoint, Position, read_checkpoint,
 from matformer.learning.examples import Dataset
 from matformer.learning.optimiser import Optimiser
 from matformer.learning.presets import Recipe
+from matformer.learning.process_group import ALONE, ProcessGroup
 from matformer.learning.shared_step import SharedGradient
 from matformer.learning.step import Gradient, Objective
-from matformer.learning.team import ALONE, Team
 from matformer.network.matformer import Matformer
 from matformer.numerics.hardware import keep_freed_memory, n_cores
 from matformer.trained.folder import Weights
@@ -50,7 +50,7 @@ class Trainer:
         objective: Objective,
         recipe: Recipe,
         seed: int,
-        team: Team = ALONE,
+        team: ProcessGroup = ALONE,
     ) -> None:
         self.network, self.data, self.objective = network, data, objective
         self.recipe, self.seed, self.team = recipe, seed, team

@@ -24,7 +24,7 @@ class _Sum(torch.autograd.Function):
 
 
 @dataclass(frozen=True)
-class Team:
+class ProcessGroup:
     """Every rank draws the same batches and takes a share of each.
 
     So all take the same number of steps, and a step does not depend on how many ranks there are.
@@ -58,4 +58,4 @@ class Team:
             dist.broadcast(tensor, 0, group=self.group)
 
 
-ALONE = Team()
+ALONE = ProcessGroup()

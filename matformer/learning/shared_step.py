@@ -7,8 +7,8 @@ import torch
 from torch.nn.parallel import DistributedDataParallel
 
 from matformer.learning.examples import Examples
+from matformer.learning.process_group import ProcessGroup
 from matformer.learning.step import Gradient, Lesson, Objective
-from matformer.learning.team import Team
 from matformer.network.layer import WeightedBatchNorm
 from matformer.network.matformer import Matformer
 from matformer.numerics.hardware import computing_in, use_threads
@@ -17,7 +17,9 @@ from matformer.numerics.hardware import computing_in, use_threads
 class SharedGradient(Gradient):
     """Each rank ends with the gradient that one process would find on the whole batch."""
 
-    def __init__(self, network: Matformer, objective: Objective, n_cores: int, team: Team) -> None:
+    def __init__(
+        self, network: Matformer, objective: Objective, n_cores: int, team: ProcessGroup
+    ) -> None:
         super().__init__(network, objective, 1)
         use_threads(n_cores)
         self._team = team

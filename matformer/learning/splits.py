@@ -11,7 +11,7 @@ from matformer.graph.graphs import Graphs
 _BY_TENTH = np.array(["train"] * 8 + ["val", "test"])
 
 
-class Kinship(NamedTuple):
+class OrderingGroups(NamedTuple):
     """Which rows are orderings of one disordered crystal."""
 
     family: NDArray[np.int64]  # a hash that they share; -1 for an ordered crystal

@@ -38,6 +38,13 @@ def is_gpu_fault(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and bool(_OF_A_GPU.search(str(error)))
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Of the processor or a GPU. Torch raises a plain `RuntimeError` for the first."""
+    said = "out of memory|can't allocate memory|not enough memory|ALLOC_FAILED"
+    is_torchs = isinstance(error, RuntimeError) and bool(re.search(said, str(error)))
+    return isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError" or is_torchs
+
+
 def cause_and_cure(error: BaseException) -> str:
     """Torch follows its first sentence with lines on debugging torch, which are left out."""
     text = str(error).strip() or type(error).__name__

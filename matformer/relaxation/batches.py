@@ -1,23 +1,26 @@
-"""Relaxing many crystals at once: each call of the force field serves all that are under way."""
+"""Many calculations at once: each call of the force field serves all that are under way."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
-from ase.data import covalent_radii
 
-from matformer.crystal.checks import find_faults
-from matformer.crystal.compositions import element_shares
 from matformer.crystal.crystals import Crystals
-from matformer.generation.candidates import estimated_scales
+from matformer.errors import MachineFault
 from matformer.numerics.arrays import Floats
-from matformer.relaxation.attempts import Guess, relax_guess
-from matformer.relaxation.descent import FORCE_TOLERANCE, Aim, Descent, Ending, Relaxed
-from matformer.relaxation.force_field import Cell, ForceField, ForceFieldFault, Response
+from matformer.numerics.gpu_faults import is_out_of_memory
+from matformer.relaxation.attempts import relax
+from matformer.relaxation.descent import FORCE_TOLERANCE, Relaxed, Termination
+from matformer.relaxation.force_field import Cell, ForceField, ForceFieldFault, SinglePoint
+
+T = TypeVar("T")
 
 BATCH_ATOMS = 400
-SWELLING = (0.3, 6.0)  # of the estimated volume: past these a cell has collapsed or exploded
-PACKING = 0.6  # the share of a dense crystal that its covalent spheres fill
-TRUSTED_SCALE = 0.05  # a cell's own lengths are kept if they are this near the estimated ones
+
+# Yields a cell and is sent its single point, or yields a list of cells and is sent a list. A cell
+# that the force field cannot handle raises `ForceFieldFault` at the yield.
+Calculation = Generator[Cell | list[Cell], Any, T]
+_Answer = SinglePoint | ForceFieldFault | MachineFault
 
 
 def relax_crystals(
@@ -29,75 +32,87 @@ def relax_crystals(
     tolerance: float = FORCE_TOLERANCE,
     batch_atoms: int = BATCH_ATOMS,
 ) -> list[Relaxed]:
-    """Each one's primitive cell, relaxed. A fault in one is its `ending`, and leaves it as it was.
-
-    In the force field's own eV/atom: a descent that will clearly stay over its ceiling is cut
-    short, and one that ends over what is expected is tried again.
-    """
-    ceilings, expected = (
-        np.full(len(crystals), np.inf) if x is None else x for x in (ceilings, expected)
+    """What `relax` gives for each."""
+    limits = [np.full(len(crystals), np.inf) if x is None else x for x in (ceilings, expected)]
+    descents = (
+        relax(crystals[c], force_field, tolerance=tolerance, ceiling=ceiling, expected=most)
+        for c, (ceiling, most) in enumerate(zip(*limits, strict=True))
     )
-    scales = estimated_scales(crystals)
-    usual = crystals.volume_per_atom * scales**3
-    # The estimate for an open framework is far over the volume that it may soundly fall to.
-    packed = element_shares(crystals) @ (4 / 3 * np.pi * covalent_radii**3) / PACKING
-    volumes = zip(SWELLING[0] * np.minimum(usual, packed), SWELLING[1] * usual, strict=True)
-    scales = np.where(np.abs(np.log(scales)) < TRUSTED_SCALE, 1, scales)
-    aims = (
-        Aim(volume, ceiling, tolerance) for volume, ceiling in zip(volumes, ceilings, strict=True)
-    )
-    guesses = (Guess(crystals[c], scales[c], aim, expected[c]) for c, aim in enumerate(aims))
-    descents = (relax_guess(guess, force_field) for guess in guesses)
-    ended = dict(_side_by_side(descents, force_field, batch_atoms))
-    results = [ended[c] for c in range(len(crystals))]
-    results = [
-        r if r.ending.is_sound else r._replace(crystal=crystals[c], energy=np.nan)
-        for c, r in enumerate(results)
+    return [
+        Relaxed(crystals[c], np.nan, Termination.FAILED, 0, str(result))
+        if isinstance(result, MachineFault)
+        else result
+        for c, result in enumerate(run_batched(descents, force_field, batch_atoms))
     ]
-    for c, fault in find_faults(Crystals.stack(each.crystal for each in results)).items():
-        results[c] = Relaxed(
-            crystals[c], np.nan, Ending.COLLAPSED, results[c].n_steps, fault.message
-        )
-    return results
 
 
-def _side_by_side(
-    descents: Iterator[Descent], force_field: ForceField, batch_atoms: int
-) -> Iterator[tuple[int, Relaxed]]:
-    """Each descent's number and result, as they end."""
-    waiting = enumerate(descents)
-    under_way: dict[int, tuple[Descent, Cell]] = {}
+def run_batched(
+    calculations: Iterable[Calculation[T]], force_field: ForceField, batch_atoms: int = BATCH_ATOMS
+) -> list[T | MachineFault]:
+    """Each one's result, in order. Batches are halved whenever the memory runs out."""
+    waiting, batches = enumerate(calculations), _Batches(force_field, batch_atoms)
+    under_way: dict[int, tuple[Calculation[T], Cell | list[Cell]]] = {}
+    results: dict[int, T | MachineFault] = {}
 
-    def advance(
-        number: int, descent: Descent, answer: Response | ForceFieldFault | None
-    ) -> Iterator[tuple[int, Relaxed]]:
+    def advance(number: int, calculation: Calculation[T], answer: Any) -> None:
         try:
-            if isinstance(answer, ForceFieldFault):
-                cell = descent.throw(answer)
-            else:
-                cell = next(descent) if answer is None else descent.send(answer)
-            under_way[number] = descent, cell
+            resume = calculation.throw if isinstance(answer, Exception) else calculation.send
+            under_way[number] = calculation, resume(answer)
+            return
         except StopIteration as end:
-            under_way.pop(number, None)
-            yield number, end.value
+            results[number] = end.value
+        except MachineFault as fault:
+            results[number] = fault
+        except MemoryError:
+            results[number] = MachineFault("The memory ran out.")
+        under_way.pop(number, None)
+
+    def asked() -> list[Cell]:
+        return [cell for _, cells in under_way.values() for cell in _listed(cells)]
 
     while True:
-        while _n_atoms([cell for _, cell in under_way.values()]) < batch_atoms and (
-            coming := next(waiting, None)
-        ):
-            yield from advance(*coming, None)
+        while _n_atoms(asked()) < batches.n_atoms and (coming := next(waiting, None)):
+            advance(*coming, None)
         if not under_way:
-            return
-        answers = force_field.respond([cell for _, cell in under_way.values()])
-        for (number, (descent, _)), answer in zip(list(under_way.items()), answers, strict=True):
-            yield from advance(number, descent, _checked(answer))
+            return [results[number] for number in sorted(results)]
+        answers = batches.respond(asked())
+        for number, (calculation, cells) in list(under_way.items()):
+            own = [next(answers) for _ in _listed(cells)]
+            fault = next((each for each in own if isinstance(each, Exception)), None)
+            advance(number, calculation, fault or (own if isinstance(cells, list) else own[0]))
+
+
+class _Batches:
+    def __init__(self, force_field: ForceField, n_atoms: int) -> None:
+        self._force_field, self.n_atoms = force_field, n_atoms
+
+    def respond(self, cells: Sequence[Cell]) -> Iterator[_Answer]:
+        """A batch ends with the cell that fills it."""
+        while cells:
+            filled = np.cumsum([len(cell.crystal.numbers) for cell in cells])
+            batch = cells[: int(np.searchsorted(filled, self.n_atoms)) + 1]
+            try:
+                answers: list[_Answer] = list(map(_checked, self._force_field.respond(batch)))
+            except (MemoryError, RuntimeError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                if len(batch) > 1:
+                    self.n_atoms = max(1, min(self.n_atoms, _n_atoms(batch[:-1])) // 2)
+                    continue
+                answers = [MachineFault(f"The memory ran out on {_n_atoms(batch):,} atoms.")]
+            yield from answers
+            cells = cells[len(batch) :]
+
+
+def _listed(cells: Cell | list[Cell]) -> list[Cell]:
+    return cells if isinstance(cells, list) else [cells]
 
 
 def _n_atoms(cells: Sequence[Cell]) -> int:
     return sum(len(cell.crystal.numbers) for cell in cells)
 
 
-def _checked(answer: Response | ForceFieldFault) -> Response | ForceFieldFault:
-    if isinstance(answer, Response) and not all(np.isfinite(part).all() for part in answer):
+def _checked(answer: SinglePoint | ForceFieldFault) -> SinglePoint | ForceFieldFault:
+    if isinstance(answer, SinglePoint) and not all(np.isfinite(part).all() for part in answer):
         return ForceFieldFault("The force field gave an energy or a force that is no number.")
     return answer

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from matformer.errors import MatformerError
-from matformer.numerics.gpu_faults import is_gpu_fault
-from matformer.relaxation.force_field import Cell, ForceFieldFault, Response
+from matformer.numerics.gpu_faults import is_gpu_fault, is_out_of_memory
+from matformer.relaxation.force_field import Cell, ForceFieldFault, SinglePoint
 
 
 class CalculatorForceField:
@@ -19,7 +19,7 @@ class CalculatorForceField:
         self.name, self._make, self._own = name, make, threading.local()
         self._calculator()
 
-    def respond(self, cells: Sequence[Cell]) -> list[Response | ForceFieldFault]:
+    def respond(self, cells: Sequence[Cell]) -> list[SinglePoint | ForceFieldFault]:
         return [self._respond(cell) for cell in cells]
 
     def _calculator(self) -> Any:
@@ -34,7 +34,7 @@ class CalculatorForceField:
             self._own.calculator = calculator
         return self._own.calculator
 
-    def _respond(self, cell: Cell) -> Response | ForceFieldFault:
+    def _respond(self, cell: Cell) -> SinglePoint | ForceFieldFault:
         from ase import Atoms
 
         lattice, numbers, frac_coords = cell.crystal
@@ -43,10 +43,10 @@ class CalculatorForceField:
         try:
             virial = np.asarray(atoms.get_stress(voigt=False), float) * atoms.get_volume()
             forces = np.asarray(atoms.get_forces(), float)
-            return Response(float(atoms.get_potential_energy()), forces, virial)
+            return SinglePoint(float(atoms.get_potential_energy()), forces, virial)
         except Exception as error:  # calculators raise what they like, as for a lacking element
-            if is_gpu_fault(error):  # no fault of this cell, so it must not be stored as one
-                raise
+            if is_gpu_fault(error) or is_out_of_memory(error) or isinstance(error, OSError):
+                raise  # the machine's fault, which must not be stored as this cell's
             return ForceFieldFault(
                 " ".join(f"{self.name}: {type(error).__name__}: {error}".split())
             )

@@ -27,7 +27,7 @@ LEAST_DISAGREEMENT = 0.02  # eV/atom; under this, agreeing more closely is luck
 POLYMORPH_ERROR = 0.012  # eV/atom, of the difference between two polymorphs
 
 
-class Opinions(BaseModel):
+class EnergyCalibration(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     offsets: dict[str, float]  # eV an atom: from corrected energies to formation energies
@@ -47,10 +47,10 @@ class Opinions(BaseModel):
 
 
 @cache
-def opinions_of(force_field: str) -> Opinions | None:
+def energy_calibration(force_field: str) -> EnergyCalibration | None:
     """None for a force field whose energies were never put on the scale `mp-gga`."""
     path = next((path for path in FITTED.glob("*.json") if path.stem == force_field), None)
-    return Opinions.model_validate_json(path.read_bytes()) if path else None
+    return EnergyCalibration.model_validate_json(path.read_bytes()) if path else None
 
 
 def combine(

@@ -10,11 +10,13 @@ from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from matformer.crystal.crystals import Crystal
 from matformer.crystal.neighbours import find_neighbours, make_grid
 from matformer.numerics.arrays import Floats
-from matformer.relaxation.force_field import Cell, Response
+from matformer.relaxation.force_field import Cell, SinglePoint
 
 FORCE_TOLERANCE = 0.03  # eV/Å on an atom, and eV an atom of virial
 MAX_STEPS = 300
@@ -28,7 +30,7 @@ PATIENCE, RECENT_STEPS = 4.0, 5
 MAX_GAIN, MAX_LAST_FORCE = 5.0, 10.0
 
 
-class Ending(StrEnum):
+class Termination(StrEnum):
     """How a relaxation ended; the values are the codes in the `relaxations` table."""
 
     CONVERGED = "converged"
@@ -43,40 +45,59 @@ class Ending(StrEnum):
     @property
     def is_sound(self) -> bool:
         """Whether the cell that was reached says more of the crystal than its guess did."""
-        return self in (Ending.CONVERGED, Ending.TOO_HIGH, Ending.UNCONVERGED)
+        return self in (Termination.CONVERGED, Termination.TOO_HIGH, Termination.UNCONVERGED)
 
 
 class Relaxed(NamedTuple):
     crystal: Crystal  # the lowest that was reached
     energy: float  # eV/atom, the force field's own; NaN if it gave none
-    ending: Ending
+    ending: Termination
     n_steps: int  # calls of the force field
     message: str = ""
 
 
-class Aim(NamedTuple):
+class StoppingCriteria(NamedTuple):
     volumes: tuple[float, float]  # Å³ an atom: past these, a cell has collapsed or exploded
     ceiling: float = np.inf  # eV/atom: a higher minimum is not worth reaching
     tolerance: float = FORCE_TOLERANCE
 
 
-Descent = Generator[Cell, Response, Relaxed]
+class Constraints(NamedTuple):
+    fixed: NDArray[np.bool_]  # (n_atoms, 3): fractional coordinates that stay, as in a POSCAR
+    keeps_cell: bool = False
+
+    def projector(self, lattice: Floats) -> Floats:
+        """Onto the moves that are allowed, of the cell and then of each atom."""
+        spans = (lattice * ~axes[:, None] for axes in self.fixed)
+        cell = np.eye(9) * (not self.keeps_cell)
+        return block_diag(cell, *(np.linalg.pinv(span) @ span for span in spans))
 
 
-def descend(start: Cell, aim: Aim) -> Descent:
+Descent = Generator[Cell, SinglePoint, Relaxed]
+
+
+def descend(start: Cell, aim: StoppingCriteria, constraints: Constraints | None = None) -> Descent:
     (_, numbers, _), symmetries = start
     n_atoms = len(numbers)
-    crystal, response, stiffness, n_steps = yield from _scan_volume(start)
+    crystal, response, stiffness, n_steps = yield from _scan_volume(
+        start, bool(constraints and constraints.keeps_cell)
+    )
     reference, inverse_hessian = crystal.lattice, _first_inverse_hessian(crystal, stiffness)
+    if constraints:
+        allowed = constraints.projector(reference)
+        inverse_hessian = allowed @ inverse_hessian @ allowed
 
     def crystal_at(x: Floats) -> Crystal:
         return Crystal(reference @ x[:3], numbers, x[3:] @ np.linalg.inv(reference))
 
-    def gradient_at(x: Floats, found: Response) -> tuple[Floats, float]:
+    def gradient_at(x: Floats, found: SinglePoint) -> tuple[Floats, float]:
         forces, virial = symmetries.vectors(found.forces), symmetries.tensor(found.virial)
         by_strain = symmetries.tensor(np.linalg.solve(x[:3].T, virial).astype(float))
-        largest = max(np.linalg.norm(forces, axis=1).max(), np.abs(virial).max() / n_atoms)
-        return np.concatenate([by_strain, -forces @ x[:3].T]).ravel(), largest
+        gradient = np.concatenate([by_strain, -forces @ x[:3].T]).ravel()
+        if constraints:
+            gradient = allowed @ gradient
+            virial, forces = gradient[:9], gradient[9:].reshape(-1, 3)
+        return gradient, max(np.linalg.norm(forces, axis=1).max(), np.abs(virial).max() / n_atoms)
 
     # The deformation of the reference cell, then the atoms' places in that cell.
     x = np.concatenate([np.eye(3), crystal.frac_coords @ reference])
@@ -101,24 +122,30 @@ def descend(start: Cell, aim: Aim) -> Descent:
 
 
 def _ending(
-    crystal: Crystal, energies: list[float], largest_force: float, n_steps: int, aim: Aim
-) -> Ending | None:
+    crystal: Crystal,
+    energies: list[float],
+    largest_force: float,
+    n_steps: int,
+    aim: StoppingCriteria,
+) -> Termination | None:
     volume = abs(np.linalg.det(crystal.lattice)) / len(crystal.numbers)
     if not aim.volumes[0] < volume < aim.volumes[1]:
-        return Ending.COLLAPSED if volume <= aim.volumes[0] else Ending.EXPLODED
+        return Termination.COLLAPSED if volume <= aim.volumes[0] else Termination.EXPLODED
     has_fallen = len(energies) > RECENT_STEPS and energies[RECENT_STEPS] - energies[-1] > MAX_GAIN
     if has_fallen or (n_steps >= MAX_STEPS and largest_force > MAX_LAST_FORCE):
-        return Ending.COLLAPSED
+        return Termination.COLLAPSED
     if largest_force < aim.tolerance:
-        return Ending.CONVERGED
+        return Termination.CONVERGED
     if len(energies) > RECENT_STEPS:
         gain = energies[-1 - RECENT_STEPS] - energies[-1]
         if energies[-1] - PATIENCE * gain > aim.ceiling:
-            return Ending.TOO_HIGH
-    return Ending.UNCONVERGED if n_steps >= MAX_STEPS else None
+            return Termination.TOO_HIGH
+    return Termination.UNCONVERGED if n_steps >= MAX_STEPS else None
 
 
-def _scan_volume(start: Cell) -> Generator[Cell, Response, tuple[Crystal, Response, float, int]]:
+def _scan_volume(
+    start: Cell, keeps_cell: bool
+) -> Generator[Cell, SinglePoint, tuple[Crystal, SinglePoint, float, int]]:
     """The best size of the cell as it is, with the energy's curvature in the log of its lengths."""
     crystal, symmetries = start
     response = yield start
@@ -127,7 +154,7 @@ def _scan_volume(start: Cell) -> Generator[Cell, Response, tuple[Crystal, Respon
         tried = crystal._replace(lattice=crystal.lattice * np.exp(step))
         answer = yield Cell(tried, symmetries)
         stiffness = float(np.trace(answer.virial - response.virial)) / step
-        if answer.energy >= response.energy:
+        if keeps_cell or answer.energy >= response.energy:
             break
         crystal, response = tried, answer
         if np.trace(answer.virial) * step > 0:

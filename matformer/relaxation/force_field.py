@@ -13,7 +13,7 @@ class Cell(NamedTuple):
     symmetries: Symmetries
 
 
-class Response(NamedTuple):
+class SinglePoint(NamedTuple):
     """Only the part of `forces` and `virial` that keeps the cell's symmetry need be right."""
 
     energy: float  # eV, of the cell
@@ -29,5 +29,5 @@ class ForceField(Protocol):
     name: str
     numbers: Collection[int] | None  # the elements that it knows; None if it does not say
 
-    def respond(self, cells: Sequence[Cell]) -> Sequence[Response | ForceFieldFault]:
+    def respond(self, cells: Sequence[Cell]) -> Sequence[SinglePoint | ForceFieldFault]:
         """One answer for each cell, in order."""

@@ -14,8 +14,8 @@ from flows.stages.relax.store import Relaxer, crystals_in, relax_guesses
 from flows.stages.relax.twins import find_twins
 from flows.stages.relax.verdicts import IS_SOUND, Verdicts, judge, score_cells
 from matformer.hull import phase_table
-from matformer.relaxation.descent import Ending
-from matformer.relaxation.opinions import among_polymorphs, opinions_of
+from matformer.relaxation.calibration import among_polymorphs, energy_calibration
+from matformer.relaxation.descent import Termination
 from matformer.trained.estimates import describe
 from storage.disk.registry import StoredModel
 from storage.disk.runs import RunRelaxation
@@ -50,13 +50,15 @@ def relax_best(
     if draft.sources and draft.sources.relative:
         draft = draft.on_relaxed_hull(workspace, _phases(relaxed), rows["id"])
 
-    broken = verdicts.table.filter(pl.col("ending").is_in([Ending.COLLAPSED, Ending.EXPLODED]))
+    broken = verdicts.table.filter(
+        pl.col("ending").is_in([Termination.COLLAPSED, Termination.EXPLODED])
+    )
     rechecked = Rechecked(_figures(draft, relaxed, models, relaxer.device), broken["id"])
     run = draft.run
     ranking, steps = rank_again(workspace, draft.pool, draft.ranking, rechecked, run.settings)
     record = RunRelaxation(
         force_field=relaxer.name,
-        has_energies=opinions_of(relaxer.name) is not None,
+        has_energies=energy_calibration(relaxer.name) is not None,
         n_asked=n_wanted,
         n_computed=n_computed,
         endings=dict(verdicts.table["ending"].value_counts().sort("ending").iter_rows()),

@@ -19,10 +19,10 @@ from matformer.numerics.devices import choose_device
 from matformer.numerics.hardware import use_threads
 from matformer.relaxation.batches import BATCH_ATOMS, relax_crystals
 from matformer.relaxation.calculators import CalculatorForceField
+from matformer.relaxation.calibration import energy_calibration
 from matformer.relaxation.catalogue import force_field_version, open_force_field
-from matformer.relaxation.descent import Ending
+from matformer.relaxation.descent import Termination
 from matformer.relaxation.force_field import ForceField
-from matformer.relaxation.opinions import opinions_of
 from storage.disk.engine import connect, scan
 from storage.disk.shards import KEY, key_array, usable_shards, write_shard
 from storage.disk.workspace import Workspace, file_name
@@ -123,7 +123,7 @@ def _lacking(workspace: Workspace, folder: Path, wanted: pl.DataFrame) -> pl.Dat
         return wanted
     done = _stored(workspace, folder, wanted[KEY]).select(KEY, "ending", tried="ceiling")
     rows = wanted.join(done, on=KEY, how="left", maintain_order="left")
-    gave_up = (pl.col("ending") == Ending.TOO_HIGH) & (pl.col("tried") < pl.col("ceiling"))
+    gave_up = (pl.col("ending") == Termination.TOO_HIGH) & (pl.col("tried") < pl.col("ceiling"))
     return rows.filter(pl.col("ending").is_null() | gave_up).drop("ending", "tried")
 
 
@@ -142,7 +142,7 @@ def _relax_all(guesses: pl.DataFrame, relaxer: Relaxer, folder: Path, workers: P
 
 
 def relax_job(guesses: pl.DataFrame, relaxer: Relaxer, folder: Path) -> int:
-    crystals, opinions = crystals_in(guesses), opinions_of(relaxer.name)
+    crystals, opinions = crystals_in(guesses), energy_calibration(relaxer.name)
     limits = None, None
     if opinions:  # otherwise the force field's energies say nothing of formation energies
         shift = opinions.formation_energies(crystals, mp2020_corrections(crystals))

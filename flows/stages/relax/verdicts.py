@@ -11,14 +11,14 @@ from flows.stages.score.loaded import load_model
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.graph.builder import build_graphs
 from matformer.numerics.hardware import Precision
-from matformer.relaxation.descent import Ending
-from matformer.relaxation.opinions import combine, opinions_of
+from matformer.relaxation.calibration import combine, energy_calibration
+from matformer.relaxation.descent import Termination
 from matformer.trained.card import ModelCard, read_card
 from matformer.trained.catalogue import GGA_MODEL, find_model
 from matformer.trained.estimates import describe
 from storage.published.schema import TABLES
 
-IS_SOUND = pl.col("ending").is_in([str(ending) for ending in Ending if ending.is_sound])
+IS_SOUND = pl.col("ending").is_in([str(ending) for ending in Termination if ending.is_sound])
 # eV/atom. A force field this far under the network has fallen into a hole in its own surface.
 MAX_UNDERCUT = 1.0
 CRYSTALS_AT_ONCE = 2048
@@ -49,7 +49,7 @@ def judge(guesses: pl.DataFrame, results: pl.DataFrame, relaxer: Relaxer) -> Ver
         force_field_energy=pl.lit(None, pl.Float64),
         volume_change=pl.Series(cells.volume_per_atom) / pl.col("guessed") - 1,
     )
-    if opinions := opinions_of(relaxer.name):
+    if opinions := energy_calibration(relaxer.name):
         energies = opinions.formation_energies(cells, sound["energy"].to_numpy())
         # The network overrates molecules that it never saw, whose energy is near 0 or above.
         floor = np.minimum(scores["estimate"].to_numpy(), 0) - MAX_UNDERCUT
@@ -61,14 +61,14 @@ def judge(guesses: pl.DataFrame, results: pl.DataFrame, relaxer: Relaxer) -> Ver
     promised = describe(card, scores).select("lower", "upper", formation_energy="value")
     table = rows.join(figures.hstack(promised), on="id", how="left", maintain_order="left")
     table = table.with_columns(
-        force_field=pl.lit(relaxer.name), converged=pl.col("ending") == Ending.CONVERGED
+        force_field=pl.lit(relaxer.name), converged=pl.col("ending") == Termination.CONVERGED
     )
     return Verdicts(card, scores, table.select(list(TABLES["relaxations"].columns)[1:]))
 
 
 def _as_collapsed(guesses: pl.DataFrame, results: pl.DataFrame, chosen: pl.Series) -> pl.DataFrame:
     instead = {name: pl.lit(guesses[name]) for name in STRUCTURE_SCHEMA.names} | {
-        "ending": pl.lit(Ending.COLLAPSED.value),
+        "ending": pl.lit(Termination.COLLAPSED.value),
         "message": pl.lit("The force field's energy is too far under the network's to be real."),
     }
     return results.with_columns(

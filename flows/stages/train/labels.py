@@ -9,16 +9,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from flows.stages.disorder.ordering import ORDERING
 from flows.stages.score.graph_store import GraphStore, read_graphs
 from flows.stages.train.classes import Task, class_position, find_classes
-from flows.stages.train.kinship import kinship_columns, kinship_of
 from flows.stages.train.written_numbers import label_values
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.graph.graphs import GraphSettings
 from matformer.learning.examples import Examples
-from matformer.learning.splits import Kinship, hash_split
+from matformer.learning.splits import OrderingGroups, hash_split
 from matformer.numerics.arrays import Floats
 from matformer.properties import (
     UNNAMED_LABEL,
@@ -29,7 +29,7 @@ from matformer.properties import (
     require_column,
 )
 from storage.disk.engine import connect, copy_to, identifier, scan
-from storage.disk.plans import by_shard, key_places, positions
+from storage.disk.plans import by_shard, integers, key_places, positions
 from storage.disk.shards import KEY, Rows, is_whole, read_columns
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
@@ -57,7 +57,7 @@ class ExampleShard:
     rows: Rows
     labels: NDArray[np.float64]  # in the property's unit
     split: NDArray[np.str_] | None  # None: by the hash of each crystal
-    kinship: Kinship | None = None
+    kinship: OrderingGroups | None = None
 
     def __call__(self) -> Examples:
         _, graphs = read_graphs(self.path, self.rows)
@@ -179,24 +179,25 @@ class Labels:
         paths = self.source.paths(self.workspace)
         located = f"""
             SELECT file_index::BIGINT AS shard, file_row_number AS position,
-                   {self._label} AS label, {self._split} AS split {kinship_columns(self.source)}
+                   {self._label} AS label, {self._split} AS split
+                   {ordering_group_columns(self.source)}
             FROM {scan(paths)} WHERE isfinite({self._label}) ORDER BY ALL
         """
         return self._examples(paths, located)
 
-    def kinship(self) -> Kinship | None:
+    def kinship(self) -> OrderingGroups | None:
         """Of the rows that `crystals` gives."""
         paths = self.source.paths(self.workspace) if self.source.disorder else []
         located = self._locate(paths, f"isfinite({self._label})")
         parts = [each.kinship for each in located if each.kinship]
-        return Kinship(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+        return OrderingGroups(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
     def _locate(self, shards: list[Path], wanted: str) -> list[ExampleShard]:
         if not shards:
             return []
         located = f"""
             SELECT shard, position, rows.* EXCLUDE ({KEY})
-            FROM ({self._rows(wanted, kinship_columns(self.source))}) AS rows
+            FROM ({self._rows(wanted, ordering_group_columns(self.source))}) AS rows
             JOIN ({key_places(shards)}) USING ({KEY})
             ORDER BY ALL
         """
@@ -212,7 +213,7 @@ class Labels:
                     positions(rows),
                     column_values(self.column, np.array(rows["label"].to_pylist())),
                     np.array(rows["split"].to_pylist()) if self.split_column else None,
-                    kinship_of(rows),
+                    ordering_groups_of(rows),
                 )
                 for shard, rows in by_shard(scratch / "examples.parquet")
             ]
@@ -233,3 +234,22 @@ def find_split_column(column: str, columns: list[str]) -> str | None:
     choices = [f"split_{column}", f"split_{name}", *["split_elastic"] * (name in _ELASTIC), "split"]
     by_lower_case = {each.lower(): each for each in columns}
     return next((by_lower_case[c.lower()] for c in choices if c.lower() in by_lower_case), None)
+
+
+# By the supercell's formula, so that dopings which it cannot tell apart share a side too.
+_GROUP_COLUMNS = f"""
+    , CASE WHEN {identifier(ORDERING)} IS NULL THEN -1
+      ELSE (md5_number_lower(formula) >> 1)::BIGINT END AS family
+    , coalesce({identifier(ORDERING)}, 1) AS ordering
+"""
+
+
+def ordering_group_columns(source: Snapshot) -> str:
+    """SQL to go after other columns of the source's rows; none if it has no orderings."""
+    return _GROUP_COLUMNS if source.disorder else ""
+
+
+def ordering_groups_of(rows: pa.Table) -> OrderingGroups | None:
+    if "family" not in rows.column_names:
+        return None
+    return OrderingGroups(integers(rows["family"]), np.greater(integers(rows["ordering"]), 1))

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from matformer.numerics.hardware import keep_freed_memory
-from matformer.relaxation.force_field import Cell, Response
+from matformer.relaxation.force_field import Cell, SinglePoint
 from matformer.relaxation.sevennet.bonds import Bonds, find_bonds
 from matformer.relaxation.sevennet.convolution import (
     Edges,
@@ -40,7 +40,7 @@ class SevenNet:
         self._probes = probes / probes.norm(dim=1, keepdim=True)
         self._unmix = [torch.linalg.pinv(y) for y in self._harmonics(self._probes)]
 
-    def respond(self, cells: Sequence[Cell]) -> list[Response]:
+    def respond(self, cells: Sequence[Cell]) -> list[SinglePoint]:
         keep_freed_memory()
         bonds = find_bonds(cells, self._weights.cutoff)
         numbers = np.concatenate([cell.crystal.numbers for cell in cells])
@@ -90,7 +90,7 @@ def _mixed(x: Features, matrices: list[Tensor]) -> Features:
     return [part.contiguous() @ matrix for part, matrix in zip(x, matrices, strict=False)]
 
 
-def _responses(bonds: Bonds, energies: np.ndarray, pulls: np.ndarray) -> list[Response]:
+def _responses(bonds: Bonds, energies: np.ndarray, pulls: np.ndarray) -> list[SinglePoint]:
     """`pulls` (n_edges, 3) is the energy's gradient by each bond's vector."""
     receivers, n_atoms = bonds.receivers.repeat(np.diff(bonds.offsets)), len(energies)
     forces = np.stack(
@@ -105,7 +105,7 @@ def _responses(bonds: Bonds, energies: np.ndarray, pulls: np.ndarray) -> list[Re
     for c in range(len(first_edges) - 1):
         atoms, edges = slice(*bonds.first_atoms[c : c + 2]), slice(*first_edges[c : c + 2])
         virial = bonds.vectors[edges].T @ pulls[edges]
-        responses.append(Response(energies[atoms].sum(dtype=float), forces[atoms], virial))
+        responses.append(SinglePoint(energies[atoms].sum(dtype=float), forces[atoms], virial))
     return responses
 
 

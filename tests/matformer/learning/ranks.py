@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from matformer.learning.process_group import ALONE, ProcessGroup
 from matformer.learning.shared_step import SharedGradient
 from matformer.learning.step import Gradient
-from matformer.learning.team import ALONE, Team
 from tests.matformer import samples
 
 
@@ -32,5 +32,7 @@ if __name__ == "__main__":
     store = dist.FileStore(str(folder / "meeting"), size)
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
     cases = pickle.loads((folder / "cases").read_bytes())
-    found = {name: gradient_of(*case, Team(rank, size, size)) for name, case in cases.items()}
+    found = {
+        name: gradient_of(*case, ProcessGroup(rank, size, size)) for name, case in cases.items()
+    }
     (folder / f"found-{rank}").write_bytes(pickle.dumps(found))

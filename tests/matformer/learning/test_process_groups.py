@@ -21,9 +21,9 @@ from matformer.graph.builder import build_graphs
 from matformer.learning import fitting
 from matformer.learning.examples import Examples
 from matformer.learning.presets import PRESETS
+from matformer.learning.process_group import ProcessGroup
 from matformer.learning.spreading import count_ranks
 from matformer.learning.step import Objective
-from matformer.learning.team import Team
 from matformer.network.atom_features import atom_features
 from matformer.network.matformer import Matformer
 from matformer.network.scaling import LabelScaling
@@ -89,7 +89,7 @@ def test_two_ranks_find_the_gradient_of_one(found_by_two, name):
 @given(st.lists(st.integers(1, 3000), max_size=60), st.integers(1, 9))
 def test_shares_hold_each_crystal_once_and_are_even_in_edges(sizes, n_ranks):
     n_edges = np.array(sizes, np.int64)
-    shares = [Team(rank, n_ranks).share(n_edges) for rank in range(n_ranks)]
+    shares = [ProcessGroup(rank, n_ranks).share(n_edges) for rank in range(n_ranks)]
     assert sorted(np.concatenate(shares)) == list(range(len(sizes)))
     loads = [n_edges[rows].sum() for rows in shares]
     heaviest = n_edges[shares[np.argmax(loads)]]

@@ -13,8 +13,8 @@ from matformer.errors import MatformerError
 from matformer.generation.guesses import displaced
 from matformer.relaxation.batches import relax_crystals
 from matformer.relaxation.calculators import CalculatorForceField
-from matformer.relaxation.descent import Ending
-from matformer.relaxation.force_field import Response
+from matformer.relaxation.descent import Termination
+from matformer.relaxation.force_field import SinglePoint
 from tools.reference import crystals_of
 
 EMT_FIELD = CalculatorForceField("emt", EMT)
@@ -40,7 +40,7 @@ class Uniform:
     def respond(self, cells):
         sizes = [(len(c.numbers), np.log(abs(np.linalg.det(c.lattice)))) for c, _ in cells]
         return [
-            Response(n * self.slope * v, np.zeros((n, 3)), n * self.slope * np.eye(3))
+            SinglePoint(n * self.slope * v, np.zeros((n, 3)), n * self.slope * np.eye(3))
             for n, v in sizes
         ]
 
@@ -56,7 +56,8 @@ def test_a_rough_guess_ends_at_a_minimum_that_ase_cannot_lower(seed, scale):
     )
     atoms = as_atoms(done.crystal)
     assert (
-        done.ending == Ending.CONVERGED and np.linalg.norm(atoms.get_forces(), axis=1).max() < 0.03
+        done.ending == Termination.CONVERGED
+        and np.linalg.norm(atoms.get_forces(), axis=1).max() < 0.03
     )
     assert done.energy == pytest.approx(atoms.get_potential_energy() / 4)
     BFGS(FrechetCellFilter(atoms), logfile=None).run(0.01, 100)
@@ -74,7 +75,7 @@ def test_a_supercell_is_relaxed_as_its_primitive_cell(sevennet):
 def test_a_result_does_not_depend_on_the_batch(sevennet, guesses):
     together, alone = (relax_crystals(guesses, sevennet, batch_atoms=n) for n in (400, 1))
     assert [r.energy for r in together] == pytest.approx([r.energy for r in alone], abs=2e-3)
-    assert {r.ending for r in together} == {Ending.CONVERGED}
+    assert {r.ending for r in together} == {Termination.CONVERGED}
 
 
 def test_what_cannot_reach_its_ceiling_is_cut_short_and_nothing_else(sevennet, guesses):
@@ -82,7 +83,7 @@ def test_what_cannot_reach_its_ceiling_is_cut_short_and_nothing_else(sevennet, g
     whole = relax_crystals(rough, sevennet)
     lowest = np.array([r.energy for r in whole])
     hopeless, hopeful = (relax_crystals(rough, sevennet, lowest + gap) for gap in (-0.5, 0.2))
-    assert {r.ending for r in hopeless} == {Ending.TOO_HIGH}
+    assert {r.ending for r in hopeless} == {Termination.TOO_HIGH}
     assert sum(r.n_steps for r in hopeless) < 0.6 * sum(r.n_steps for r in whole)
     assert [r.ending for r in hopeful] == [r.ending for r in whole]
 
@@ -98,7 +99,8 @@ def test_a_stranded_guess_is_tried_again(sevennet, nrel):
 
 
 @pytest.mark.parametrize(
-    ("slope", "ending"), [(1, Ending.COLLAPSED), (-1, Ending.EXPLODED), (np.nan, Ending.FAILED)]
+    ("slope", "ending"),
+    [(1, Termination.COLLAPSED), (-1, Termination.EXPLODED), (np.nan, Termination.FAILED)],
 )
 def test_a_broken_relaxation_keeps_the_guess_and_has_no_energy(slope, ending):
     given = stacked(bulk("Cu"))
@@ -112,16 +114,19 @@ def test_too_few_steps_leave_the_lowest_cell_so_far(sevennet, guesses, monkeypat
     [whole] = relax_crystals(rough, sevennet)
     monkeypatch.setattr("matformer.relaxation.descent.MAX_STEPS", 5)
     [cut] = relax_crystals(rough, sevennet)
-    assert cut.ending == Ending.UNCONVERGED and whole.energy < cut.energy < 0
+    assert cut.ending == Termination.UNCONVERGED and whole.energy < cut.energy < 0
 
 
 def test_a_lacking_element_stops_nothing(sevennet):
     crystals = stacked(bulk("Am", "fcc", 4.9), bulk("Cu"))
-    for force_field, ending in ((sevennet, Ending.UNKNOWN_ELEMENT), (EMT_FIELD, Ending.FAILED)):
+    for force_field, ending in (
+        (sevennet, Termination.UNKNOWN_ELEMENT),
+        (EMT_FIELD, Termination.FAILED),
+    ):
         lacking, fine = relax_crystals(crystals, force_field)
         assert (lacking.ending, fine.ending) == (
             ending,
-            Ending.CONVERGED,
+            Termination.CONVERGED,
         ) and "Am" in lacking.message
 
 
