@@ -35,7 +35,8 @@ class Workspace:
         self.graphs = self.root / "graphs"  # a folder for each digest of graph settings
         self.scores = self.root / "scores"  # a folder for each model and precision
         self.copies = self.root / "copies"  # a folder for each library and its hull's references
-        self.relaxed = self.root / "relaxed"  # a folder for each force field and its version
+        self.results = self.root / "results"  # a folder for each refiner or check, as it was set
+        self.relaxed = self.root / "relaxed"  # where an earlier release kept relaxations
         self.calculations = self.root / "calculations"  # what `collect` has read and found
         self.models = self.root / "models"  # a folder for each model id
         self.names = self.root / "names"  # the model in service under each name

@@ -1,0 +1,103 @@
+"""Refiners, which make a better cell of a crystal, and checks, which give columns about it.
+
+A method is a frozen dataclass whose fields are its settings. It measures one crystal, and knows
+nothing of batches, storing, resuming or cores: the runner does that for all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from matformer.crystal.crystals import Crystal
+
+if TYPE_CHECKING:
+    from matformer.hull import Hull
+    from matformer.relaxation.batches import Calculation
+    from matformer.relaxation.force_field import ForceField
+
+Measured = dict[str, Any]  # raw results, as values that JSON can hold
+
+
+@dataclass(frozen=True)
+class Method:
+    name: ClassVar[str]
+    version: ClassVar[int] = 1  # raise it when `measure` may answer differently
+    uses_force_field: ClassVar[bool] = True
+    cost: ClassVar[float] = 1  # in relaxations of the same crystal, which sizes the jobs
+
+    def measure(
+        self, crystal: Crystal, force_field: ForceField
+    ) -> Calculation[Measured] | Measured:
+        """What is stored. To have forces, yield cells, as a `Calculation` does.
+
+        It may take hints about the crystal, as further keywords. A `CrystalError` or a
+        `ForceFieldFault` is stored as this crystal's failure, and a `MachineFault` is not stored.
+        """
+        return {}
+
+    def suffices(self, stored: Measured, **hints: Any) -> bool:
+        """Whether a result that was measured under other hints serves these too."""
+        return True
+
+    def settings(self) -> dict[str, Any]:
+        """All that `measure` depends on, beside the crystal and the force field."""
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class Refiner(Method):
+    """What it measures has the new cell, as `cell_values` gives it, and its total `energy` in
+    eV/atom with no corrections.
+    """
+
+
+class Column(NamedTuple):
+    type: type  # float, int, bool or str
+    unit: str
+    meaning: str
+
+
+class Context(NamedTuple):
+    """What a run knows when it ranks. None of it is stored with what was measured."""
+
+    force_field: str
+    hull: Hull | None = None
+    formation_energy: float | None = None  # of the crystal, eV/atom on the hull's scale
+
+
+@dataclass(frozen=True)
+class Check(Method):
+    """Its first setting, if that is text, may follow its name after a colon: `voltage:Li`."""
+
+    columns: ClassVar[dict[str, Column]]
+    needs_hull: ClassVar[bool] = False
+    verdict: ClassVar[str | None] = None  # a column; where it is false, a crystal ranks lower
+
+    def derive(self, crystal: Crystal, measured: Measured, context: Context) -> dict[str, Any]:
+        """The values of its columns. Any others are kept as details, as for drawing.
+
+        A `CrystalError` says why there are none.
+        """
+        return measured
+
+    def remedy(self) -> Refiner | None:
+        """What may make a sound crystal of one that fails the verdict.
+
+        It is given what this check measured, as the hint `measured`.
+        """
+        return None
+
+
+def cell_values(crystal: Crystal) -> Measured:
+    return {name: values.ravel().tolist() for name, values in crystal._asdict().items()}
+
+
+def cell_in(measured: Measured) -> Crystal:
+    return Crystal(
+        np.reshape(measured["lattice"], (3, 3)),
+        np.array(measured["numbers"], np.int16),
+        np.reshape(measured["frac_coords"], (-1, 3)),
+    )
