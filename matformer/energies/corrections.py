@@ -12,16 +12,19 @@ import numpy as np
 from matformer.crystal.crystals import Crystals, structure_of
 from matformer.numerics.arrays import Floats
 
+CORRECTIONS_VERSION = 2  # what was stored with corrections of another version is computed again
+
 _FILTERS = threading.RLock()  # warning filters belong to the process, not to a thread
 
 
 @cache
-def mp2020() -> Any:
+def mp2020(strict_anions: str = "no_check") -> Any:
+    """As the labels of `mp-gga` have them. pymatgen's default drops those of weak anions."""
     from pymatgen.entries.compatibility import MaterialsProject2020Compatibility
 
     # Another thread that restores its own filters undoes those of `quietly`.
     warnings.filterwarnings("ignore", "Failed to guess oxidation states")
-    return MaterialsProject2020Compatibility(check_potcar=False)
+    return MaterialsProject2020Compatibility(check_potcar=False, strict_anions=strict_anions)
 
 
 @contextmanager
@@ -44,11 +47,12 @@ def usual_entry(structure: Any, energy: float = 0.0) -> Any:
     return ComputedStructureEntry(structure, energy, parameters=parameters)
 
 
-def mp2020_corrections(crystals: Crystals) -> Floats:
+def mp2020_corrections(crystals: Crystals, strict_anions: str = "no_check") -> Floats:
     """eV/atom, to be added to each crystal's uncorrected energy."""
     with quietly():
         entries = (usual_entry(structure_of(crystals[c])) for c in range(len(crystals)))
-        totals = [sum(part.value for part in mp2020().get_adjustments(e)) for e in entries]
+        scheme = mp2020(strict_anions)
+        totals = [sum(part.value for part in scheme.get_adjustments(e)) for e in entries]
     return np.array(totals, np.float64) / crystals.n_atoms
 
 
