@@ -10,7 +10,10 @@ from typing import Annotated
 import typer
 
 from flows.cli import (
+    calculate,
     calibrate,
+    calibrate_force_field,
+    check,
     collect,
     deployments,
     doctor,
@@ -43,6 +46,8 @@ for command in (
     generate.generate,
     predict.predict,
     relax.relax,
+    check.check,
+    calculate.calculate,
     sql.sql,
     report.report,
     export.export,
@@ -51,6 +56,7 @@ for command in (
     train.train,
     evaluate.evaluate,
     calibrate.calibrate,
+    calibrate_force_field.calibrate_force_field,
     models.models,
     publish.publish,
     prune.prune,

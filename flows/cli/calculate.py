@@ -1,0 +1,3 @@
+def calculate() -> None:
+    """Calculate crystals with DFT."""
+    raise NotImplementedError

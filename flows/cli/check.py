@@ -1,0 +1,3 @@
+def check() -> None:
+    """Check crystals."""
+    raise NotImplementedError
