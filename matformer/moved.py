@@ -61,6 +61,12 @@ MOVED = {
     "matformer.ragged": "matformer.numerics.ragged",
     "matformer.recalibration": "matformer.trained.recalibration",
     "matformer.relaxation.opinions": "matformer.relaxation.calibration",
+    "matformer.relaxation.sevennet": "matformer.relaxation.nequip",
+    "matformer.relaxation.sevennet.bonds": "matformer.relaxation.nequip.bonds",
+    "matformer.relaxation.sevennet.convolution": "matformer.relaxation.nequip.convolution",
+    "matformer.relaxation.sevennet.kernels": "matformer.relaxation.nequip.kernels",
+    "matformer.relaxation.sevennet.network": "matformer.relaxation.nequip.network",
+    "matformer.relaxation.sevennet.weights": "matformer.relaxation.nequip.weights",
     "matformer.request": "matformer.learning.request",
     "matformer.scaling": "matformer.network.scaling",
     "matformer.splits": "matformer.learning.splits",
@@ -154,6 +160,10 @@ RENAMED = {
     },
     "matformer.relaxation.descent": {"Aim": "StoppingCriteria", "Ending": "Termination"},
     "matformer.relaxation.force_field": {"Response": "SinglePoint"},
+    "matformer.relaxation.nequip.network": {"SevenNet": "NequIP"},
+    "matformer.relaxation.nequip.weights": {
+        "read_weights": "matformer.relaxation.nequip.sevennet.read_sevennet"
+    },
 }
 
 

@@ -1,4 +1,4 @@
-"""The force fields that can be named: SevenNet's, CHGNet, and those that packages offer."""
+"""The force fields that can be named: Nequix, SevenNet, CHGNet, and those that packages offer."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from importlib.metadata import EntryPoint, PackageNotFoundError, entry_points, v
 from typing import TYPE_CHECKING, Any
 
 from matformer.errors import MatformerError
+from matformer.relaxation.published_weights import PUBLISHED, weights_at_hand
 
 if TYPE_CHECKING:
     from matformer.relaxation.force_field import ForceField
@@ -20,6 +21,8 @@ METHOD_VERSION = 1  # of the way that cells are relaxed; results are stored unde
 
 def force_field_version(name: str) -> str:
     """Changes when the force field's answers may. Refuses one that is unknown or not installed."""
+    if name in PUBLISHED:
+        return f"{name}-{PUBLISHED[name].sha256[:12]}-{METHOD_VERSION}"
     if name in (*SEVENNETS, CHGNET):
         package = CHGNET if name == CHGNET else "sevenn"
         try:
@@ -37,11 +40,16 @@ def open_force_field(name: str, device: str = "auto") -> ForceField:
 
     force_field_version(name)
     where = choose_device(device)
-    if name in SEVENNETS:
-        from matformer.relaxation.sevennet.network import SevenNet
-        from matformer.relaxation.sevennet.weights import read_weights
+    if name in (*PUBLISHED, *SEVENNETS):
+        from matformer.relaxation.nequip.nequix import read_nequix
+        from matformer.relaxation.nequip.network import NequIP
+        from matformer.relaxation.nequip.sevennet import read_sevennet
 
-        return SevenNet(name, read_weights(SEVENNETS[name]), where)
+        if name in SEVENNETS:
+            return NequIP(name, read_sevennet(SEVENNETS[name]), where)
+        if (content := weights_at_hand(name)) is None:
+            raise MatformerError(f"{name} has no weights here. {PUBLISHED[name].by_hand}")
+        return NequIP(name, read_nequix(content), where)
     make = _chgnet if name == CHGNET else _entry_point(name).load()
     return CalculatorForceField(name, lambda: make(device=str(where)))
 
@@ -50,7 +58,7 @@ def _entry_point(name: str) -> EntryPoint:
     """Only what an installed package offers is ever imported, whatever the name is."""
     offered = {each.name: each for each in entry_points(group=ENTRY_POINTS)}
     if name not in offered:
-        names = ", ".join([*SEVENNETS, CHGNET, *sorted(offered)])
+        names = ", ".join([*PUBLISHED, *SEVENNETS, CHGNET, *sorted(offered)])
         raise MatformerError(f"Unknown force field '{name}'. Choose one of: {names}.")
     return offered[name]
 

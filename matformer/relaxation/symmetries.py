@@ -39,9 +39,16 @@ class Symmetries:
 
         Mirrors and inversion are left out, since SevenNet tells a crystal from its mirror image.
         """
-        proper = np.flatnonzero(np.linalg.det(self.rotations) > 0)
-        inverses = np.argsort(self.images[proper], axis=1)
-        return inverses.min(axis=0), self.rotations[proper[inverses.argmin(axis=0)]]
+        return self._origins(np.flatnonzero(np.linalg.det(self.rotations) > 0))
+
+    @cached_property
+    def mirrored_origins(self) -> tuple[Ints, Floats]:
+        """`origins`, by all operations."""
+        return self._origins(np.arange(len(self.rotations)))
+
+    def _origins(self, operations: Ints) -> tuple[Ints, Floats]:
+        inverses = np.argsort(self.images[operations], axis=1)
+        return inverses.min(axis=0), self.rotations[operations[inverses.argmin(axis=0)]]
 
 
 def primitive_with_symmetries(crystal: Crystal) -> tuple[Crystal, Symmetries]:

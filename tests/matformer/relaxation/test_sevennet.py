@@ -8,8 +8,8 @@ from ase import Atoms
 from matformer.generation.guesses import displaced
 from matformer.relaxation.catalogue import SEVENNETS
 from matformer.relaxation.force_field import Cell
-from matformer.relaxation.sevennet.network import SevenNet
-from matformer.relaxation.sevennet.weights import read_weights
+from matformer.relaxation.nequip.network import NequIP
+from matformer.relaxation.nequip.sevennet import read_sevennet
 from matformer.relaxation.symmetries import Symmetries, primitive_with_symmetries
 
 
@@ -23,11 +23,11 @@ def test_energies_forces_and_stresses_are_the_makers(name, device, guesses):
     cells.append(Cell(shaken, Symmetries.none(len(shaken.numbers))))
     assert any(len(set(cell.symmetries.origins[0])) < len(cell.crystal.numbers) for cell in cells)
     weights, theirs = (
-        read_weights(SEVENNETS[name]),
+        read_sevennet(SEVENNETS[name]),
         SevenNetCalculator(SEVENNETS[name], device="cpu"),
     )
     ways = (True, False) if device == "cpu" else (False,)  # unfused is what a GPU runs
-    ours = [SevenNet(name, weights, torch.device(device), fused=f).respond(cells) for f in ways]
+    ours = [NequIP(name, weights, torch.device(device), fused=f).respond(cells) for f in ways]
     for ((lattice, numbers, places), symmetries), *answers in zip(cells, *ours, strict=True):
         atoms = Atoms(numbers, cell=lattice, scaled_positions=places, pbc=True, calculator=theirs)
         virial = atoms.get_stress(voigt=False) * atoms.get_volume()

@@ -22,9 +22,11 @@ class Bonds(NamedTuple):
     vectors: Floats  # (n_edges, 3) Å, from receiver to sender
 
 
-def find_bonds(cells: Sequence[Cell], cutoff: float) -> Bonds:
+def find_bonds(cells: Sequence[Cell], cutoff: float, *, mirrors: bool = False) -> Bonds:
+    """With `mirrors`, an atom is equivalent to its mirror image too."""
     first_atoms = offsets_of([len(cell.crystal.numbers) for cell in cells])
-    origins, rotations = zip(*(cell.symmetries.origins for cell in cells), strict=True)
+    folds = (c.symmetries.mirrored_origins if mirrors else c.symmetries.origins for c in cells)
+    origins, rotations = zip(*folds, strict=True)
     counted = np.concatenate([own + n for own, n in zip(origins, first_atoms, strict=False)])
     receivers, receiver_of = np.unique(counted, return_inverse=True)
     lattices = np.stack([cell.crystal.lattice for cell in cells])

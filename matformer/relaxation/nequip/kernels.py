@@ -1,4 +1,4 @@
-"""SevenNet's convolution and its gradient, with nothing stored for each edge and channel.
+"""NequIP's convolution and its gradient, with nothing stored for each edge and channel.
 
 For a receiver i, a path, and a channel c, over the edges e from senders j:
 

@@ -1,4 +1,4 @@
-"""SevenNet's energies, forces and stresses for many cells at once."""
+"""A NequIP network's energies, forces and stresses for many cells at once."""
 
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
@@ -11,18 +11,18 @@ from torch.nn.functional import silu
 
 from matformer.numerics.hardware import keep_freed_memory
 from matformer.relaxation.force_field import Cell, SinglePoint
-from matformer.relaxation.sevennet.bonds import Bonds, find_bonds
-from matformer.relaxation.sevennet.convolution import (
+from matformer.relaxation.nequip.bonds import Bonds, find_bonds
+from matformer.relaxation.nequip.convolution import (
     Edges,
     Features,
     FusedConvolution,
     convolve,
     place_on_knots,
 )
-from matformer.relaxation.sevennet.weights import Weights, monomials
+from matformer.relaxation.nequip.weights import Weights, monomials
 
 
-class SevenNet:
+class NequIP:
     def __init__(
         self, name: str, weights: Weights, device: torch.device, *, fused: bool = True
     ) -> None:
@@ -42,7 +42,7 @@ class SevenNet:
 
     def respond(self, cells: Sequence[Cell]) -> list[SinglePoint]:
         keep_freed_memory()
-        bonds = find_bonds(cells, self._weights.cutoff)
+        bonds = find_bonds(cells, self._weights.cutoff, mirrors=self._weights.has_parity)
         numbers = np.concatenate([cell.crystal.numbers for cell in cells])
         rows = self._tensor(self._rows[numbers[bonds.receivers]])
         vectors = self._tensor(bonds.vectors.astype(np.float32)).requires_grad_()
@@ -79,6 +79,7 @@ class SevenNet:
             sent[1:] = [turn @ part for turn, part in zip(turns[1:], sent[1:], strict=False)]
             own, x = _mixed(x, layer.own), _mixed(convolution(sent, edges), layer.after)
             x[: len(own)] = [a + b for a, b in zip(x, own, strict=False)]
+            x = _normalised(x, layer.norm) if layer.norm else x
             widths = [part.shape[2] for part in x[1:]]
             opened = layer.gain * silu(x[0])
             scalars, *gates = opened.split([opened.shape[2] - sum(widths), *widths], dim=2)
@@ -88,6 +89,12 @@ class SevenNet:
 
 def _mixed(x: Features, matrices: list[Tensor]) -> Features:
     return [part.contiguous() @ matrix for part, matrix in zip(x, matrices, strict=False)]
+
+
+def _normalised(x: Features, gains: list[Tensor]) -> Features:
+    squares = [part.square().sum((1, 2), keepdim=True) / part.shape[1] ** 2 for part in x]
+    scale = (torch.stack(squares).mean(0) + 1e-12).rsqrt()
+    return [part * (scale * gain) for part, gain in zip(x, gains, strict=True)]
 
 
 def _responses(bonds: Bonds, energies: np.ndarray, pulls: np.ndarray) -> list[SinglePoint]:

@@ -1,4 +1,4 @@
-"""SevenNet's convolution twice: as written, which runs on GPUs, and fused for a CPU."""
+"""NequIP's convolution twice: as written, which runs on GPUs, and fused for a CPU."""
 
 from typing import Any, NamedTuple
 
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from matformer.network.fused.simd import LANES
 from matformer.numerics.ragged import offsets_of
-from matformer.relaxation.sevennet import kernels
-from matformer.relaxation.sevennet.weights import KNOT_STEP, Layer
+from matformer.relaxation.nequip import kernels
+from matformer.relaxation.nequip.weights import KNOT_STEP, Layer
 
 Features = list[Tensor]  # for each degree l, (n_atoms, 2l + 1, n_channels)
 

@@ -1,63 +1,22 @@
-"""A SevenNet's weights as plain arrays, read out of the model that its makers' package builds.
+"""SevenNet's weights (Park et al. 2024), read out of the model that its makers' package builds.
 
 Each part is measured by what it does to unit inputs, so none of e3nn's conventions of order, sign
-or normalisation is repeated here. Features are laid out by degree l, then by component m, then by
-channel; e3nn has the channel before the component.
+or normalisation is repeated here. e3nn has the channel before the component.
 """
 
 import warnings
 from itertools import count, product, takewhile
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-KNOT_STEP = 0.05  # Å between the knots of the radial functions
+from matformer.relaxation.nequip.weights import Layer, Path, Weights, as_polynomials, tabulated
 
 
-class Path(NamedTuple):
-    """Channel by channel, a sender's degree `l_in` and a bond's `l_edge` give degree `l_out`."""
-
-    l_in: int
-    l_edge: int
-    l_out: int
-    first_out: int  # its first channel among all of degree `l_out`
-    coupling: Tensor  # (2 l_in + 1, 2 l_edge + 1, 2 l_out + 1)
-    radial: Tensor  # (n_knots, 2, n_channels): the weight, and its change over one step
-
-
-class Layer(NamedTuple):
-    """Each list has a matrix (channels in, channels out) for each degree."""
-
-    own: list[Tensor]  # past the convolution
-    before: list[Tensor]
-    paths: list[Path]
-    after: list[Tensor]
-    gain: float  # of the SiLU on scalars and gates
-
-
-class Weights(NamedTuple):
-    cutoff: float  # Å
-    rows: dict[int, int]  # of the arrays over elements, by atomic number
-    embedding: Tensor  # (n_elements, n_channels)
-    harmonics: list[Tensor]  # for each degree, (n_monomials, 2l + 1); see `monomials`
-    layers: list[Layer]
-    readout: Tensor  # (n_channels,)
-    scale: Tensor  # (n_elements,) eV
-    shift: Tensor  # (n_elements,) eV
-
-
-def monomials(directions: Tensor, degree: int) -> list[Tensor]:
-    """(..., 3) -> for each l up to `degree`, the 3^l products of l components."""
-    powers = [torch.ones_like(directions[..., :1])]
-    for _ in range(degree):
-        powers.append((powers[-1][..., None] * directions[..., None, :]).flatten(-2))
-    return powers
-
-
-def read_weights(checkpoint: str) -> Weights:
+def read_sevennet(checkpoint: str) -> Weights:
     """`checkpoint` is the makers' name for one of those in their package."""
     with warnings.catch_warnings(), torch.random.fork_rng(devices=[]), torch.no_grad():
         warnings.simplefilter("ignore")  # e3nn's use of TorchScript
@@ -68,12 +27,13 @@ def read_weights(checkpoint: str) -> Weights:
         cutoff, rows = float(stored.config["cutoff"]), dict(stored.config["_type_map"])
         layers = takewhile(lambda n: f"{n}_convolution" in parts, count())
         hidden, energy = parts["reduce_input_to_hidden"], parts["reduce_hidden_to_energy"]
+        spherical = parts["edge_embedding"].spherical
         with torch.jit.optimized_execution(False):
             return Weights(
                 cutoff=cutoff,
                 rows=rows,
                 embedding=_matrices(parts["onehot_to_feature_x"])[0],
-                harmonics=_harmonics(parts["edge_embedding"].spherical),
+                harmonics=as_polynomials(spherical, spherical.lmax),
                 layers=[_layer(parts, n, cutoff) for n in layers],
                 readout=(_matrices(hidden)[0] @ _matrices(energy)[0])[:, 0],
                 scale=parts["rescale_atomic_energy"].scale.detach(),
@@ -98,18 +58,6 @@ def _matrices(module: Any) -> list[Tensor]:
         units[range(len(given)), given] = 1
         found.append(linear(units)[:, made].contiguous())
     return found
-
-
-def _harmonics(spherical: Any) -> list[Tensor]:
-    directions = torch.randn(
-        200, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
-    )
-    directions /= directions.norm(dim=1, keepdim=True)
-    values = spherical(directions)
-    return [
-        (torch.linalg.pinv(terms) @ values[:, degree**2 : (degree + 1) ** 2]).float()
-        for degree, terms in enumerate(monomials(directions, spherical.lmax))
-    ]
 
 
 def _layer(parts: dict[str, Any], n: int, cutoff: float) -> Layer:
@@ -155,7 +103,4 @@ def _radial(embedding: Any, convolution: Any, cutoff: float) -> Tensor:
         basis = embedding.basis_function(r) * embedding.cutoff_function(r)[:, None]
         return convolution.weight_nn(basis)
 
-    knots = (KNOT_STEP * torch.arange(round(cutoff / KNOT_STEP) + 1)).clamp(min=KNOT_STEP)
-    with torch.enable_grad():
-        both = torch.autograd.functional.jvp(weights, knots, torch.full_like(knots, KNOT_STEP))
-    return torch.stack(both, dim=1).detach()
+    return tabulated(weights, cutoff)
