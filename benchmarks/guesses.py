@@ -1,4 +1,4 @@
-"""How well guesses are judged: `python -m benchmarks.guesses nrel|promises|top`.
+"""How well guesses are judged: `python -m benchmarks.guesses wbm|nrel|promises|top`.
 
 Where a force field gives the verdict, it is not the one that labelled the model's training set.
 """
@@ -15,23 +15,25 @@ import typer
 import matformer
 from benchmarks.libraries import generated
 from flows.stages.export import INDEX_NAME, export_run
+from flows.stages.force_fields import choose_force_field
 from flows.stages.relax.files import relax_files
-from flows.stages.relax.store import Relaxer
 from matformer.crystal.crystals import Crystals, crystal_from_structure
-from matformer.energies.corrections import mp2020_corrections
+from matformer.energies.unearned import unearned_corrections
+from matformer.generation.candidates import scaled
 from matformer.generation.systems import system_name
 from matformer.numerics.arrays import Floats
 from matformer.numerics.hardware import use_threads
 from matformer.relaxation.batches import relax_crystals
 from matformer.relaxation.calibration import energy_calibration
 from matformer.relaxation.catalogue import CHGNET, open_force_field
+from matformer.relaxation.published_weights import NEQUIX
 from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
 from storage.disk.runs import find_run
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import LocalExecutor
 from tools.calibrating import scores_of
 from tools.labelling import draw_systems, side_of
-from tools.reference import crystals_of, element_energies, hull_of_2022, read_set
+from tools.reference import ENERGY, crystals_of, element_energies, hull_of_2022, read_set
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
 
@@ -52,18 +54,45 @@ def within_formula(rows: pl.DataFrame, energies: Floats) -> Floats:
 
 
 def judged(data: Path, crystals: Crystals, judge: str) -> Floats:
-    """eV/atom above the hull of 2022, by one force field alone after its own relaxation."""
+    """The worse distance from the hull of 2022, by one force field alone, after it has relaxed."""
     use_threads(1)
     results = relax_crystals(crystals, open_force_field(judge, "cpu"))
-    cells, energies = (
-        Crystals.stack(r.crystal for r in results),
-        np.array([r.energy for r in results]),
-    )
-    if judge == CHGNET or not (opinions := energy_calibration(judge)):
-        energies -= element_energies(data, cells)
+    cells = Crystals.stack(each.crystal for each in results)
+    energies = np.array([each.energy for each in results])
+    if calibration := energy_calibration(judge):
+        energies = calibration.on_scale(cells, energies)
     else:
-        energies = opinions.formation_energies(cells, energies + mp2020_corrections(cells))
-    return energies - hull_of_2022(data).decompose(cells)["hull_energy"].to_numpy()
+        energies -= element_energies(data, cells)
+    plain, strict = (
+        hull_of_2022(data, strict=s).decompose(cells)["hull_energy"] for s in (False, True)
+    )
+    return energies - np.minimum(
+        plain.to_numpy(), strict.to_numpy() - unearned_corrections(cells, exact=True)
+    )
+
+
+@app.command()
+def wbm(data: Data = DATA, split: str = "test", force_field: str = NEQUIX) -> None:
+    """Through `relax`, from DFT's cells at 0.8 to 1.25 times their volume."""
+    rows = read_set(data, "wbm_2022", split)
+    scales = np.random.default_rng(0).uniform(0.8, 1.25, len(rows)) ** (1 / 3)
+    found = _relaxed(rows["id"], scaled(crystals_of(rows), scales), force_field)
+    errors = (found - rows[ENERGY]).to_numpy()
+    is_stable, is_chosen = ((rows["hull_distance"].to_numpy() + e) <= 0 for e in (0, errors))
+    f1 = 2 * (is_stable & is_chosen).sum() / (is_stable.sum() + is_chosen.sum())
+    print(
+        f"{np.isfinite(errors).sum():,} of {len(rows):,} were relaxed: "
+        f"MAE {np.nanmean(abs(errors)):.4f}, F1 {f1:.3f}"
+    )
+
+
+def _relaxed(ids: pl.Series, cells: Crystals, force_field: str) -> pl.Series:
+    with tempfile.TemporaryDirectory() as folder:
+        given, output = Path(folder) / "guesses.parquet", Path(folder) / "relaxed.parquet"
+        pl.DataFrame(cells.to_arrow()).with_columns(ids).write_parquet(given)
+        choice = choose_force_field(force_field, "auto")
+        done = relax_files(Workspace(folder), [str(given)], output, choice, LocalExecutor())
+    return ids.to_frame().join(done, on="id", how="left", maintain_order="left")["formation_energy"]
 
 
 @app.command()
@@ -77,13 +106,7 @@ def nrel(
     if not size:
         return
     sample = rows.with_columns(guessed).sample(size, seed=0)
-    with tempfile.TemporaryDirectory() as folder:
-        given, output = Path(folder) / "guesses.parquet", Path(folder) / "relaxed.parquet"
-        cells = pl.DataFrame(crystals_of(sample, "initial_").to_arrow())
-        cells.with_columns(sample["id"]).write_parquet(given)
-        relaxer = Relaxer("sevennet-0")
-        done = relax_files(Workspace(folder), [str(given)], output, relaxer, LocalExecutor())
-    both = sample.join(done.select("id", "formation_energy"), on="id", how="left")
+    both = sample.with_columns(_relaxed(sample["id"], crystals_of(sample, "initial_"), NEQUIX))
     for name, energies in (("before", "estimate"), ("after", "formation_energy")):
         misses = within_formula(both, both[energies].fill_null(both["estimate"]).to_numpy())
         print(f"{name.title()} relaxing: MAE {misses.mean():.4f}, median {np.median(misses):.4f}")
@@ -120,28 +143,40 @@ def promises(
 
 @app.command()
 def top(
-    data: Data = DATA, limit: int = 200_000, library: Library = None, workspace: Path | None = None
+    system: Annotated[str, typer.Argument()] = "Li-*-O",
+    data: Data = DATA,
+    limit: int = 100_000,
+    library: Library = None,
+    workspace: Path | None = None,
 ) -> None:
-    """The README's loop on Li-*-O, and its 50 exported crystals before two other force fields."""
+    """The README's loop, and its 50 exported crystals before Nequix alone and before two others."""
     import ase.io
 
     with tempfile.TemporaryDirectory() as folder:
-        path = generated(data, ["Li-*-O"], limit, library or Path(folder) / "a.parquet")
-        asked = {"hull": data / "mp_2022_hull.parquet", "where": "not known_formula", "relax": 200}
+        path = generated(data, [system], limit, library or Path(folder) / "a.parquet")
         root, output = Workspace(workspace or Path(folder) / "workspace"), Path(folder) / "dft"
-        run = matformer.screen(path, workspace=root.root, **asked)  # type: ignore[arg-type]
-        print(run, f"All ranked: p_stable sums to {run.rankings['p_stable'].sum():.0f}.", sep="\n")
+        matformer.screen(
+            str(path),
+            hull=str(data / "mp_2022_hull.parquet"),
+            known=str(data / "mp_2018.parquet"),
+            where="not known_formula and novelty != 'known crystal'",
+            relax=200,
+            workspace=root.root,
+        )
         export_run(root, find_run(root), output, 50, "extxyz", per_formula=1, per_system=3)
         index = pl.read_csv(output / INDEX_NAME)
         files = (ase.io.read(output / name) for name in index["file"])
         cells = Crystals.stack(map(crystal_from_structure, files))
-    print(f"Exported {' '.join(index['formula'])}; p_stable sums to {index['p_stable'].sum():.0f}.")
-    for judge in (JUDGE, CHGNET):
-        above = judged(data, cells, judge)
+    above = {judge: judged(data, cells, judge) for judge in (NEQUIX, JUDGE, CHGNET)}
+    shown = ["formula", "space_group", "e_above_hull", "e_above_hull_strict", "p_stable"]
+    table = index.select(
+        *shown, *map(pl.Series, above, above.values()), "oxidation_states", "caution"
+    )
+    print(table.write_csv(float_precision=3), f"p_stable sums to {index['p_stable'].sum():.0f}.")
+    for judge, distances in above.items():
         print(
-            f"{judge}: {(above <= 0).sum()} on or below the hull, {(above <= 0.025).sum()} within "
-            f"0.025, {(~(above <= 0.1)).sum()} over 0.1.",
-            flush=True,
+            f"{judge}: {(distances <= 0).sum()} on or below the hull, {(distances <= 0.025).sum()} "
+            f"within 0.025, {(~(distances <= 0.1)).sum()} over 0.1."
         )
 
 

@@ -7,5 +7,6 @@ GraphKind = Literal["radius", "t-fully"]
 Task = Literal["auto", "regression", "classification"]
 
 DEFAULT_MAX_ATOMS = 40  # in the primitive cell of a generated candidate
-DEFAULT_FORCE_FIELD = "sevennet-0"
+AUTO = "auto"  # the best force field whose weights can be had
+OFFLINE_FORCE_FIELD = "sevennet-0"  # its package has its weights
 MAX_SUPERCELL_ATOMS = 200  # of an ordering, unless the cell as given has more

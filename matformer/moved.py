@@ -16,6 +16,10 @@ MOVED = {
     "flows.dispatch": "flows.runtime.dispatch",
     "flows.serve": "flows.runtime.serve",
     "flows.session": "flows.runtime.session",
+    "flows.stages.relax.reranking": "flows.stages.relax.stage",
+    "flows.stages.relax.store": "flows.stages.released_relaxing",
+    "flows.stages.relax.twins": "flows.stages.released_relaxing",
+    "flows.stages.relax.verdicts": "flows.stages.released_relaxing",
     "flows.stages.train.kinship": "flows.stages.train.labels",
     "matformer.angles": "matformer.graph.angles",
     "matformer.arrays": "matformer.numerics.arrays",
@@ -143,7 +147,13 @@ MOVED = {
     "storage.workspace": "storage.disk.workspace",
 }
 # By today's module: each name that it no longer has, with its new name, in full if elsewhere.
+_RELAXING = "flows.stages.released_relaxing"
 RENAMED = {
+    "flows.stages.preflight": {"model_for_guesses": f"{_RELAXING}.model_for_guesses"},
+    "flows.stages.rank.ranking": {n: f"{_RELAXING}.{n}" for n in ("Rechecked", "rank_again")},
+    "flows.stages.rank.run": {"Draft": "PendingRun"},
+    "matformer.choices": {"DEFAULT_FORCE_FIELD": "OFFLINE_FORCE_FIELD"},
+    "matformer.trained.catalogue": {"default_model": f"{_RELAXING}.default_model"},
     "flows.stages.train.labels": {
         "kinship_columns": "ordering_group_columns",
         "kinship_of": "ordering_groups_of",

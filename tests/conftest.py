@@ -18,6 +18,10 @@ logging.getLogger("matformer.numerics.jit").disabled = True
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
+# No test downloads weights, or finds those of an earlier download.
+os.environ["MATFORMER_WEIGHTS"] = str(SHARED / "weights")
+os.environ["MATFORMER_WEIGHTS_MIRROR"] = "none"
+
 
 @pytest.fixture(scope="session")
 def shared():

@@ -11,24 +11,15 @@ from matformer.graph.builder import build_graphs
 from matformer.hull import Hull
 from matformer.numerics.arrays import Floats
 from matformer.trained.card import CARD_FILE, ModelCard, card_text
-from matformer.trained.estimates import calibrate, probability_below
 from matformer.trained.metrics import diagnostics_of, measure, outcomes_of
 from matformer.trained.model import Model
-from matformer.trust.stability import ON_THE_HULL, StabilityCalibration
+from matformer.trained.recalibration import with_trust
 
 Labelled = tuple[Crystals, Floats]
 
 
 def scores_of(model: Model, crystals: Crystals) -> pl.DataFrame:
     return model.score(build_graphs(crystals, model.card.graph), corrected=False)
-
-
-def with_trust(card: ModelCard, scores: pl.DataFrame, labels: Floats, levels: Floats) -> ModelCard:
-    """`levels` are the hull's energies at the crystals' compositions."""
-    card = card.model_copy(update={"calibration": calibrate(card.property, scores, labels)[0]})
-    chances = probability_below(card, scores, levels)
-    stability = StabilityCalibration.fitted(chances, labels - levels <= ON_THE_HULL)
-    return card.model_copy(update={"stability": stability})
 
 
 def write_calibrated(

@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 import matformer
-from matformer.choices import DEFAULT_FORCE_FIELD
+from matformer.choices import OFFLINE_FORCE_FIELD
 from matformer.crystal.compositions import element_shares
 from matformer.generation.guesses import guessed_examples
 from matformer.graph.builder import build_graphs
@@ -72,7 +72,7 @@ class Rounds:
         return self._folder / f"round-{number}" / "model"
 
     def run(self) -> ModelCard:
-        labeller = Labeller(self._data, open_force_field(DEFAULT_FORCE_FIELD))
+        labeller = Labeller(self._data, open_force_field(OFFLINE_FORCE_FIELD))
         for number, each in enumerate(ROUNDS):
             picker = matformer.load(
                 UNRELAXED_MODEL if each.picker is None else self.model_of(each.picker)
@@ -112,7 +112,7 @@ class Rounds:
         cells, model, opinions = (
             crystals_of(rows),
             matformer.load(GGA_MODEL),
-            energy_calibration(DEFAULT_FORCE_FIELD),
+            energy_calibration(OFFLINE_FORCE_FIELD),
         )
         assert opinions
         own = opinions.formation_energies(cells, rows["energy"].to_numpy())

@@ -10,6 +10,7 @@ from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.crystal.elements import MAX_NUMBER
 from matformer.crystal.formulas import composition_columns
 from matformer.crystal.written_formulas import bare_atoms, parse_formula
+from matformer.energies.unearned import unearned_corrections
 from matformer.hull import Hull, phase_table
 from matformer.numerics.arrays import Floats
 
@@ -35,10 +36,11 @@ def held_out_systems(data: Path, names: tuple[str, ...] = SPLIT_BY_SYSTEM) -> se
     return {system for rows in sets for system in rows["chemsys"]}
 
 
-def hull_of_2022(data: Path) -> Hull:
+def hull_of_2022(data: Path, *, strict: bool = False) -> Hull:
     rows = pl.read_parquet(data / "mp_2022_hull.parquet")
     atoms = bare_atoms(map(parse_formula, rows["formula"]))
-    return Hull([phase_table(atoms, rows[ENERGY], rows["formula"], rows["formula"])])
+    energies = rows[ENERGY].to_numpy() + (unearned_corrections(atoms) if strict else 0)
+    return Hull([phase_table(atoms, energies, rows["formula"], rows["formula"])])
 
 
 def element_energies(data: Path, crystals: Crystals) -> Floats:

@@ -20,10 +20,9 @@ from flows.stages.options import Option, Request, declare_options
 from flows.stages.requests import ScreenRequest, TrainRequest
 from flows.stages.screening import run_screening
 from flows.stages.training import run_training
-from matformer.choices import DEFAULT_MAX_ATOMS
+from matformer.choices import AUTO, DEFAULT_MAX_ATOMS
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import n_cores, use_threads
-from matformer.trained.catalogue import default_model
 from storage.disk.registry import list_models, version_folder
 from storage.disk.workspace import Workspace
 from storage.published.queries import run_query
@@ -85,7 +84,7 @@ def screen(library: Library | None = None, **options: Any) -> Screening:
     if library is None and not asked & {"source", "systems"}:
         raise MatformerError("There is nothing to screen. Give a library, or systems.")
     if not asked & {"source", "systems", "properties", "models"}:
-        options["models"] = default_model(relaxing="relax" in asked)
+        options["models"] = AUTO
     is_named = isinstance(options.get("force_field", ""), str)
     calculator = None if is_named else options.pop("force_field")
     request, steps = ScreenRequest(**options), PLAIN_STEPS

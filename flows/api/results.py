@@ -62,6 +62,11 @@ class Screening:
         return self._table("relaxations")
 
     @cached_property
+    def refined_predictions(self) -> pl.DataFrame:
+        """As `predictions`, of the cells that were relaxed or calculated."""
+        return self._table("refined_predictions")
+
+    @cached_property
     def orderings(self) -> pl.DataFrame:
         """The ordered supercells of the disordered crystals, with each model's prediction."""
         return self._table("orderings")

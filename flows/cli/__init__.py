@@ -10,10 +10,8 @@ from typing import Annotated
 import typer
 
 from flows.cli import (
-    calculate,
     calibrate,
     calibrate_force_field,
-    check,
     collect,
     deployments,
     doctor,
@@ -46,8 +44,6 @@ for command in (
     generate.generate,
     predict.predict,
     relax.relax,
-    check.check,
-    calculate.calculate,
     sql.sql,
     report.report,
     export.export,

@@ -2,7 +2,14 @@ from typing import Annotated
 
 import typer
 
-from flows.cli.options import MODEL_HELP, DeviceOption, Source, WorkspaceOption
+from flows.cli.options import (
+    MODEL_HELP,
+    DeviceOption,
+    HullColumnOption,
+    OrderingsOption,
+    Source,
+    WorkspaceOption,
+)
 from flows.cli.output import print_rows
 
 
@@ -15,25 +22,25 @@ def calibrate(
     name: Annotated[str | None, typer.Option(help="By default MODEL-calibrated.")] = None,
     device: DeviceOption = "auto",
     workspace: WorkspaceOption = None,
+    hull: Annotated[
+        list[str] | None, typer.Option(metavar="SOURCE", help="Also fit p_stable, against these.")
+    ] = None,
+    hull_column: HullColumnOption = None,
+    orderings: OrderingsOption = None,
 ) -> None:
     """Fit a model's intervals and probabilities to your own results, as a new model."""
-    from flows.stages.train.calibrating import recalibrate_model
-    from flows.stages.train.label_scales import require_same_scale
-    from flows.stages.train.labels import Labels
-    from storage.disk.registry import resolve_model
+    from flows.stages.evaluating import calibrate_on
     from storage.disk.workspace import Workspace
-    from storage.intake.sources import check_source, fetch_source, require_crystals
-    from storage.jobs.executors import LocalExecutor
 
-    folder = Workspace(workspace)
-    chosen = resolve_model(folder, model)
-    quantity = chosen.card.property
-    name = name or f"{chosen.card.name.removesuffix('-calibrated')}-calibrated"
-    check_source(source)
-    require_same_scale(chosen.card, source)  # before a database is downloaded
-    with folder.in_use():
-        snapshot = fetch_source(folder, source)
-        require_crystals(folder, snapshot)
-        labels = Labels(folder, snapshot, target or quantity.name, classes=quantity.classes)
-        kept = recalibrate_model(chosen, labels, name, LocalExecutor(), device)
-    print_rows(["name", "model_id", "folder"], [[name, kept.card.model_id, kept.folder]])
+    folder, card = calibrate_on(
+        Workspace(workspace),
+        model,
+        source,
+        name=name,
+        target=target,
+        hulls=hull or [],
+        hull_column=hull_column,
+        device=device,
+        orderings=orderings,
+    )
+    print_rows(["name", "model_id", "folder"], [[card.name, card.model_id, folder]])

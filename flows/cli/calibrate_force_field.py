@@ -1,3 +1,31 @@
-def calibrate_force_field() -> None:
-    """Calibrate a force field."""
-    raise NotImplementedError
+from typing import Annotated
+
+import typer
+
+from flows.cli.options import DeviceOption, SchedulerOption, Source, WorkspaceOption
+from flows.cli.output import print_rows
+
+
+def calibrate_force_field(
+    force_field: Annotated[str, typer.Argument(metavar="NAME", help="As for --force-field.")],
+    source: Source,
+    target: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="DFT's formation energies, on mp-gga.")
+    ] = None,
+    hull: Annotated[
+        list[str] | None, typer.Option(metavar="SOURCE", help="Also fit p_stable, against these.")
+    ] = None,
+    device: DeviceOption = "auto",
+    dask_scheduler: SchedulerOption = None,
+    workspace: WorkspaceOption = None,
+) -> None:
+    """Fit a force field's energies to DFT's, so that they count in this workspace's rankings."""
+    from flows.runtime.cluster import choose_executor
+    from flows.stages.force_field_calibration import calibrate_force_field as calibrate
+    from flows.stages.force_fields import choose_force_field
+    from storage.disk.workspace import Workspace
+
+    folder, choice = Workspace(workspace), choose_force_field(force_field, device)
+    with choose_executor(folder, dask_scheduler) as executor:
+        figures = calibrate(folder, choice, source, executor, target=target, hulls=hull or [])
+    print_rows(list(figures), [list(figures.values())])

@@ -6,6 +6,7 @@ from flows.cli.options import (
     MODEL_HELP,
     DeviceOption,
     HullColumnOption,
+    OrderingsOption,
     PrecisionOption,
     Source,
     SplitColumnOption,
@@ -38,6 +39,7 @@ def evaluate(
     precision: PrecisionOption = "exact",
     device: DeviceOption = "auto",
     workspace: WorkspaceOption = None,
+    orderings: OrderingsOption = None,
 ) -> None:
     """Measure a model's errors and calibration on labelled crystals."""
     import json
@@ -57,6 +59,7 @@ def evaluate(
         hull_column=hull_column,
         precision=precision,
         device=device,
+        orderings=orderings,
     )
     if as_json:
         print(json.dumps(figures))

@@ -1,6 +1,6 @@
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -16,6 +16,7 @@ from flows.cli.options import (
 )
 from flows.cli.output import print_rows
 from flows.messages import tell
+from flows.stages.options import listed
 from matformer.errors import MatformerError
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from flows.stages.disorder.predicting import Entry
     from matformer.disorder.cautions import Tally
     from matformer.trained.card import ModelCard
+    from matformer.trained.model import Model
     from storage.disk.batch import Batch, Rejection
 
 CRYSTALS_PER_JOB = 256
@@ -34,14 +36,20 @@ def predict(
     paths: Annotated[
         list[str], typer.Argument(metavar="PATH...", help="Files, folders, globs or archives.")
     ],
-    model: Annotated[str | None, typer.Option("--model", metavar="MODEL", help=MODEL_HELP)] = None,
+    model: Annotated[
+        list[str] | None,
+        typer.Option("--model", metavar="MODEL", help=f"{MODEL_HELP} It may be repeated."),
+    ] = None,
     ewt_threshold: ThresholdOption = None,
     precision: PrecisionOption = "exact",
     device: DeviceOption = "auto",
     workspace: WorkspaceOption = None,
     orderings: OrderingsOption = None,
 ) -> None:
-    """Print a prediction for each crystal. Nothing is stored."""
+    """Print a prediction for each crystal. Nothing is stored.
+
+    Several models give a row each. --ewt-threshold is then the first one's.
+    """
     from functools import partial
     from itertools import chain
 
@@ -60,39 +68,55 @@ def predict(
     from storage.readers import list_files
 
     require_orderings(orderings)
-    folder, card = resolve_model(Workspace(workspace), model or DEFAULT_MODEL)
-    threshold = threshold_for(card, ewt_threshold)
+    names = dict.fromkeys(listed(model) or [DEFAULT_MODEL])
+    models = [resolve_model(Workspace(workspace), name) for name in names]
+    thresholds = [threshold_for(m.card, None if n else ewt_threshold) for n, m in enumerate(models)]
     for path in paths:
         list_files(path)
     with compiling_builder() as wait_for_builder:
         if wait_for_builder:
             find_faults(Crystals.stack([]))
-            load_model(folder, device).score(Graphs.none(), precision)
+            load_model(models[0].folder, device).score(Graphs.none(), precision)
             wait_for_builder()
+
+    def by_each(predict: Callable[[Model, float], pl.DataFrame]) -> pl.DataFrame:
+        loaded = (load_model(folder, device) for folder, _ in models)
+        frames = list(map(predict, loaded, thresholds))
+        return frames[0] if len(frames) == 1 else _interleaved(frames, [m.card for m in models])
 
     def predict_part(table: pa.Table) -> pl.DataFrame:
         crystals, ids = Crystals.from_arrow(table), table["id"].to_pylist()
-        return load_model(folder, device).predict_crystals(crystals, ids, threshold, precision)
+        return by_each(lambda each, limit: each.predict_crystals(crystals, ids, limit, precision))
 
     def predict_mixed(entries: list[Entry]) -> pl.DataFrame:
         ids, crystals = zip(*entries, strict=True)
-        return load_model(folder, device).predict_mixed(crystals, ids, threshold, precision)
+        return by_each(lambda each, limit: each.predict_mixed(crystals, ids, limit, precision))
 
     if orderings:
         tally = Tally(n_orderings=orderings)
         jobs = (partial(predict_mixed, part) for part in _entries(paths, orderings))
-        frames = _tallied(in_threads(jobs), tally)
+        frames = _tallied(in_threads(jobs), tally, len(models))
     else:
         frames = in_threads(partial(predict_part, table) for table in _tables(paths))
     first = next(frames, None)
     if first is None:
         raise MatformerError("Nothing could be scored. Give files of periodic crystals.")
-    if not card.calibration.is_reliable:
+    for card in (card for _, card in models if not card.calibration.is_reliable):
         tell(f"Warning: {card.calibration.caution(card.name)}")
     rows = (row for each in chain([first], frames) for row in each.iter_rows())
     print_rows(first.columns, in_float32_digits(rows))
     if orderings and tally.n_crystals:
-        _tell_of_disorder(tally, card)
+        _tell_of_disorder(tally, [card for _, card in models])
+
+
+def _interleaved(frames: list[pl.DataFrame], cards: list[ModelCard]) -> pl.DataFrame:
+    import polars as pl
+
+    named = (
+        frame.with_row_index("row").insert_column(2, pl.lit(card.name).alias("model"))
+        for frame, card in zip(frames, cards, strict=True)
+    )
+    return pl.concat(named, how="diagonal_relaxed").sort("row", maintain_order=True).drop("row")
 
 
 def _tables(paths: list[str]) -> Iterator[pa.Table]:
@@ -136,9 +160,9 @@ def _read(paths: list[str]) -> Iterator[Batch]:
         tell(f"Passed over {n_skipped:,} other files.")
 
 
-def _tallied(frames: Iterator[pl.DataFrame], tally: Tally) -> Iterator[pl.DataFrame]:
+def _tallied(frames: Iterator[pl.DataFrame], tally: Tally, n_models: int) -> Iterator[pl.DataFrame]:
     for frame in frames:
-        tally.add(frame.select("id", "composition_miss", "too_dilute").iter_rows())
+        tally.add(frame[::n_models].select("id", "composition_miss", "too_dilute").iter_rows())
         yield frame
 
 
@@ -146,10 +170,10 @@ def _tell_of(rejection: Rejection) -> None:
     tell(f"Rejected {rejection.id}: {rejection.reason}: {rejection.message}")
 
 
-def _tell_of_disorder(tally: Tally, card: ModelCard) -> None:
+def _tell_of_disorder(tally: Tally, cards: list[ModelCard]) -> None:
     from matformer.disorder.cautions import UNCALIBRATED
     from matformer.trained.suitability import unsuited_to_orderings
 
     tell(tally.fact())
-    for caution in filter(None, [*tally.cautions(), unsuited_to_orderings([card]), UNCALIBRATED]):
+    for caution in filter(None, [*tally.cautions(), unsuited_to_orderings(cards), UNCALIBRATED]):
         tell(f"Warning: {caution}")

@@ -21,6 +21,7 @@ from flows.cli.options import (
 )
 from flows.cli.output import print_rows
 from flows.stages.requests import ScreenRequest
+from matformer.choices import AUTO
 
 N_SHOWN = 10
 
@@ -45,6 +46,7 @@ def screen(
     force_field: ForceFieldOption = ScreenRequest.force_field,
     prefect: PrefectOption = False,
     orderings: OrderingsOption = None,
+    known: Annotated[list[str] | None, screen_option("known", "SOURCE")] = None,
 ) -> None:
     """Score and rank libraries, and publish the result to DuckDB.
 
@@ -54,13 +56,12 @@ def screen(
     from flows.runtime.plain import PLAIN_STEPS
     from flows.stages.rank.summary import top_of
     from flows.stages.screening import check_screening, run_screening
-    from matformer.trained.catalogue import default_model
     from storage.disk.workspace import Workspace
 
     folder = Workspace(workspace)
     options = given(
         library=libraries,
-        models=model or [default_model(relaxing=bool(relax))],
+        models=model or [AUTO],
         ewt_threshold=ewt_threshold,
         min_ewt=min_ewt,
         where=where,
@@ -74,6 +75,7 @@ def screen(
         relax=relax,
         force_field=force_field,
         orderings=orderings,
+        known=known,
     )
     request = ScreenRequest(**options)
     if prefect or session.is_needed([*libraries, *request.hulls]):

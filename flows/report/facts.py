@@ -14,7 +14,7 @@ from matformer.trained.card import ModelCard, read_card
 from matformer.trust.diagnostics import Diagnostics, diagnose
 from storage.disk.engine import each_row, literal
 from storage.disk.registry import version_folder
-from storage.disk.runs import Run, RunModel
+from storage.disk.runs import FURTHER_TABLES, Run, RunModel
 from storage.disk.shards import is_whole
 from storage.disk.workspace import Workspace
 from storage.published.table_rows import run_rows
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 N_TOP = 200
 N_STEPS = 100  # of min_ewt, from 0 to 1
 MAX_LABELS = 50_000  # for each model; of more, about this many are sampled
-TABLES = ("rankings", "predictions", "relaxations", "rejected")
+TABLES = ("rankings", "predictions", "relaxations", "rejected", *FURTHER_TABLES)
 
 Row = dict[str, Any]
 
@@ -89,11 +89,16 @@ def other_estimates(connection: Connection, run: Run) -> dict[tuple[str, str], R
     """The top's predictions by the models after the first, by model id and crystal id."""
     if len(run.settings.models) == 1:
         return {}
+    # A guess's interval does not go with a relaxed value, and an earlier release kept no other.
     query = f"""
-        SELECT model_id, id, lower, upper, p_within, in_domain FROM predictions
-        WHERE id IN (SELECT id FROM rankings WHERE rank <= {N_TOP})
+        WITH top AS (SELECT id, relaxed FROM rankings WHERE rank <= {N_TOP})
+        SELECT model_id, id, in_domain,
+               if(relaxed, NULL, COLUMNS('^(lower|upper|p_within)$')) AS '\\1'
+        FROM predictions JOIN top USING (id)
     """
-    return {(row["model_id"], row["id"]): row for row in rows_of(connection, query)}
+    refined = f"FROM refined_predictions SEMI JOIN (FROM rankings WHERE rank <= {N_TOP}) USING (id)"
+    rows = (*rows_of(connection, query), *rows_of(connection, refined))
+    return {(row["model_id"], row["id"]): row for row in rows}
 
 
 def rejections(connection: Connection) -> list[Row]:

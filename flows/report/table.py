@@ -11,6 +11,8 @@ from flows.report.text import decimals_for, number, percent
 from storage.disk.runs import Run
 from storage.published.schema import TABLES
 
+_UNSURE = {"lower": None, "upper": None, "p_within": None}
+
 
 class Cell(NamedTuple):
     text: str = ""
@@ -51,13 +53,19 @@ def top_columns(
     ]
     if run.settings.hull:
         distances = [_distance(row) for row in top]
-        columns += [fixed("e_above_hull", "number", distances, "eV/atom"), chances("p_stable")]
+        columns.append(fixed("e_above_hull", "number", distances, "eV/atom"))
+        if any((r.get("e_above_hull_strict") or 0) > (r["e_above_hull"] or 0) + 1e-3 for r in top):
+            strict = [_value(row["e_above_hull_strict"]) for row in top]
+            columns.append(fixed("e_above_hull_strict", "number", strict, "eV/atom"))
+        columns.append(chances("p_stable"))
     for model in models[1:]:
-        estimates = [others[model.used.model_id, row["id"]] for row in top]
-        # `predictions` has the interval of the guess, which does not go with a relaxed value.
-        unsure = {"lower": None, "upper": None, "p_within": None}
-        estimates = [unsure if r["relaxed"] else e for r, e in zip(top, estimates, strict=True)]
+        estimates = [others.get((model.used.model_id, row["id"]), _UNSURE) for row in top]
         columns.append(_model_column(model, top, estimates))
+    for name, about in run.settings.checks.items():
+        if any(row[name] is not None for row in top) and name != "checked_with":
+            kind = {"bool": "text", "str": "long"}.get(about.type, "number")
+            cells = [_value(row[name]) for row in top]
+            columns.append(Column(name, about.unit, about.meaning, kind, cells))
     if run.relaxation:
         columns.append(
             fixed("relaxed", "text", [Cell("yes" if r["relaxed"] else "no") for r in top])
@@ -68,7 +76,19 @@ def top_columns(
             for row in top
         ]
         columns += [fixed("known", "text", known), texts("decomposition", "long")]
+    for name in ("novelty", "space_group", "oxidation_states", "parent", "caution"):
+        if any(row.get(name) for row in top):
+            kind = {"space_group": "number", "caution": "long"}.get(name, "text")
+            columns.append(fixed(name, kind, [_value(row[name]) for row in top]))
     return columns
+
+
+def _value(value: float | str | None) -> Cell:
+    if isinstance(value, bool):
+        return Cell("yes" if value else "no")
+    if isinstance(value, int | float):
+        return Cell(str(value) if isinstance(value, int) else number(value), value)
+    return Cell(printable(value or ""))
 
 
 def _model_column(model: ModelFacts, top: Sequence[Row], estimates: Sequence[Row]) -> Column:

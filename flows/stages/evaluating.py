@@ -1,29 +1,33 @@
-"""Measuring a model on a source's labels, and perhaps against a hull."""
+"""Measuring or calibrating a model on a source's labels, and perhaps against a hull."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from flows.stages.rank.references import open_hull, require_formation_energy
+from flows.stages.disorder.ordering import with_orderings
+from flows.stages.rank.references import FORMATION_ENERGY, open_hull, require_formation_energy
 from flows.stages.rank.scales import check_declared_scales, check_scales
-from flows.stages.rank.stability import reference_phases
+from flows.stages.rank.stability import build_hull
 from flows.stages.requests import SELF
+from flows.stages.train.calibrating import recalibrate_model
 from flows.stages.train.evaluation import Split, score_split
 from flows.stages.train.label_scales import require_same_scale
 from flows.stages.train.labels import Labels
 from matformer.crystal.crystals import Crystals
+from matformer.disorder import require_orderings
 from matformer.errors import MatformerError
 from matformer.generation.guesses import Guess
 from matformer.hull import Hull
+from matformer.numerics.arrays import Floats
 from matformer.numerics.hardware import Precision
 from matformer.numerics.ragged import flat_values
-from matformer.trained.card import ModelCard
 from matformer.trained.metrics import measure, measure_against_hull
-from storage.disk.registry import resolve_model
+from storage.disk.registry import StoredModel, resolve_model
+from storage.disk.shards import KEY, read_columns
 from storage.disk.workspace import Workspace
 from storage.intake.sources import check_source, fetch_source, require_crystals
 from storage.jobs.executors import LocalExecutor
@@ -42,12 +46,61 @@ def evaluate_on(
     hull_column: str | None = None,
     precision: Precision = "exact",
     device: str = "auto",
+    orderings: int | None = None,
 ) -> dict[str, Any]:
     """The figures by name."""
-    model, executor = resolve_model(workspace, model_name), LocalExecutor()
+    model = resolve_model(workspace, model_name)
+    card, given = model.card, (source, target, split_column, hulls, hull_column, orderings)
+    with _opened(workspace, model, *given, precision, device) as (labels, hull):
+        scored = score_split(model, labels, LocalExecutor(), split, precision, device, guess)
+        values = scored["label"].to_numpy()
+        figures = {"model": card.name, "unit": card.property.error_unit}
+        figures |= measure(card, scored, values).model_dump(exclude_none=True)
+        if hull:
+            figures |= measure_against_hull(
+                card, scored, values, _levels(hull, scored)
+            ).model_dump()
+    return figures
+
+
+def calibrate_on(
+    workspace: Workspace,
+    model_name: str,
+    source: str,
+    *,
+    name: str | None = None,
+    target: str | None = None,
+    hulls: Sequence[str] = (),
+    hull_column: str | None = None,
+    device: str = "auto",
+    orderings: int | None = None,
+) -> StoredModel:
+    model = resolve_model(workspace, model_name)
+    name = name or f"{model.card.name.removesuffix('-calibrated')}-calibrated"
+    given = source, target, None, hulls, hull_column, orderings
+    with _opened(workspace, model, *given, "exact", device) as (labels, hull):
+        levels = partial(_levels, hull) if hull else partial(_own_levels, labels)
+        return recalibrate_model(model, labels, name, LocalExecutor(), device, levels)
+
+
+@contextmanager
+def _opened(
+    workspace: Workspace,
+    model: StoredModel,
+    source: str,
+    target: str | None,
+    split_column: str | None,
+    hulls: Sequence[str],
+    hull_column: str | None,
+    orderings: int | None,
+    precision: Precision,
+    device: str,
+) -> Iterator[tuple[Labels, Hull | None]]:
+    """What can be refused is refused before a database is downloaded."""
     card = model.card
     if SELF in hulls:
         raise MatformerError("A model cannot be judged against its own hull. Name DFT energies.")
+    require_orderings(orderings)
     for each in (source, *hulls):
         check_source(each)
     require_same_scale(card, source)
@@ -56,22 +109,28 @@ def evaluate_on(
         check_declared_scales(card, [*hulls, source])
     with workspace.in_use():
         fetch = partial(fetch_source, workspace)
-        require_crystals(workspace, snapshot := fetch(source))
+        require_crystals(workspace, snapshot := with_orderings(workspace, fetch(source), orderings))
         wanted = target or card.property.name
         labels = Labels(workspace, snapshot, wanted, split_column, classes=card.property.classes)
         if against := open_hull(workspace, hulls, hull_column, fetch):
-            check_scales(workspace, against, model, executor, precision, device)
-        scored = score_split(model, labels, executor, split, precision, device, guess)
-        metrics = measure(card, scored, scored["label"].to_numpy())
-        figures = {"model": card.name, "unit": card.property.error_unit}
-        figures |= metrics.model_dump(exclude_none=True)
-        if against:
-            phases = (reference_phases(workspace, each) for each in against.references)
-            figures |= _stability(card, scored, Hull(chain(*phases)))
-    return figures
+            check_scales(workspace, against, model, LocalExecutor(), precision, device)
+        yield labels, against and build_hull(workspace, against)
 
 
-def _stability(card: ModelCard, scored: pl.DataFrame, hull: Hull) -> dict[str, Any]:
+def _levels(hull: Hull, scored: pl.DataFrame) -> Floats:
     atoms = Crystals.bare(*flat_values(scored.select("numbers").to_arrow()["numbers"], np.int16))
-    levels = hull.decompose(atoms)["hull_energy"].to_numpy()
-    return measure_against_hull(card, scored, scored["label"].to_numpy(), levels).model_dump()
+    return hull.decompose(atoms)["hull_energy"].to_numpy()
+
+
+def _own_levels(labels: Labels, scored: pl.DataFrame) -> Floats | None:
+    """From the source's own distances, as `collect` writes them: negative below the hull."""
+    source = labels.source
+    column = next((c for c in ("e_above_hull", "hull_distance") if c in source.columns), None)
+    if column is None or labels.property.name != FORMATION_ENERGY:
+        return None
+    tables = (
+        read_columns(path, [KEY, source.columns[column]]) for path in source.paths(labels.workspace)
+    )
+    by_key = {key: distance for t in tables for key, distance in pl.DataFrame(t).iter_rows()}
+    distances = pl.Series([by_key.get(key) for key in scored[KEY]], dtype=pl.Float64, strict=False)
+    return (scored["label"] - distances).to_numpy() if (distances < 0).any() else None

@@ -1,20 +1,29 @@
 """The force field of a run: which one, where it works, and how its energies are read."""
 
+import logging
 import threading
 from dataclasses import dataclass
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
-from matformer.numerics.devices import choose_device
-from matformer.numerics.hardware import use_threads
+from matformer.choices import AUTO, OFFLINE_FORCE_FIELD
+from matformer.numerics.devices import choose_device, list_gpus
+from matformer.numerics.hardware import n_cores, use_threads
 from matformer.relaxation.batches import BATCH_ATOMS
 from matformer.relaxation.calculators import CalculatorForceField
 from matformer.relaxation.calibration import EnergyCalibration, energy_calibration
 from matformer.relaxation.catalogue import force_field_version, open_force_field
 from matformer.relaxation.force_field import ForceField
-from storage.disk.workspace import Workspace
+from matformer.relaxation.published_weights import NEQUIX
+from storage.disk.records import DamagedFile
+from storage.disk.workspace import Workspace, file_name
+from storage.remote.weights import NoWeights, obtain_weights
+
+log = logging.getLogger(__name__)
 
 GPU_FACTOR = 10  # times the atoms in a job, and in a batch, that it takes to fill a GPU
+GPU_BYTES_AN_ATOM = 7 << 20  # with gradients, and nothing fused
 
 _loading = threading.Lock()
 
@@ -30,6 +39,7 @@ class ForceFieldChoice:
     def check(self) -> None:
         if self.calculator is None:
             force_field_version(self.name)
+            obtain_weights(self.name)
         else:
             self.open()
 
@@ -41,20 +51,43 @@ class ForceFieldChoice:
             return _opened(self.name, self.device)
 
     def batch_atoms(self) -> int:
-        return BATCH_ATOMS * (GPU_FACTOR if choose_device(self.device).type == "cuda" else 1)
+        """On a GPU, what half of its memory holds when every thread has a batch there."""
+        device = choose_device(self.device)
+        if device.type != "cuda":
+            return BATCH_ATOMS
+        fitting = list_gpus()[0][device.index].memory // (2 * n_cores() * GPU_BYTES_AN_ATOM)
+        return max(1, min(GPU_FACTOR * BATCH_ATOMS, fitting))
+
+    def calibration_file(self, workspace: Workspace) -> Path:
+        version = force_field_version(self.name) if self.calculator is None else self.name
+        return workspace.force_fields / f"{file_name(version)}.json"
 
     def calibration(self, workspace: Workspace) -> EnergyCalibration | None:
-        """None if its energies were never put on the scale `mp-gga`."""
-        return energy_calibration(self.name)
+        """The user's own, else the bundled one. None if its energies were never put on a scale."""
+        if (path := self.calibration_file(workspace)).exists():
+            try:
+                return EnergyCalibration.model_validate_json(path.read_bytes())
+            except ValueError:
+                raise DamagedFile(f"{path} is damaged. Delete it, or calibrate again.") from None
+        return energy_calibration(self.name) if self.calculator is None else None
 
 
 def choose_force_field(name: str, device: str, calculator: Any = None) -> ForceFieldChoice:
-    """What the options `force_field` and `device` mean."""
-    if calculator is None:
-        return ForceFieldChoice(name, device)
-    return ForceFieldChoice(type(calculator).__name__, device, calculator)
+    """What the options `force_field` and `device` mean. It is checked, and ready to open."""
+    if calculator is not None:
+        name = type(calculator).__name__
+    elif name == AUTO:
+        try:
+            obtain_weights(name := NEQUIX)
+        except NoWeights as error:
+            log.warning(
+                "Using %s, which has twice the error: %s", name := OFFLINE_FORCE_FIELD, error
+            )
+    (choice := ForceFieldChoice(name, device, calculator)).check()
+    return choice
 
 
 @lru_cache(maxsize=4)
 def _opened(name: str, device: str) -> ForceField:
+    obtain_weights(name)  # a worker may be on another machine
     return open_force_field(name, device)

@@ -17,20 +17,28 @@ from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.generation.aflow import aflow_crystals
-from matformer.generation.candidates import LIBRARY_SCHEMA, Library
+from matformer.generation.candidates import GENERATED_COLUMN, LIBRARY_SCHEMA, Library
 from matformer.generation.prototypes import find_prototypes
 from matformer.generation.systems import System, parse_systems, system_name
 from storage.disk.batch import Batch
 from storage.disk.shards import read_columns
 from storage.disk.snapshots import Origin, Snapshot
 from storage.disk.workspace import Workspace
-from storage.intake.sources import check_source, current_snapshot, fetch_source, require_crystals
+from storage.intake.sources import (
+    check_source,
+    current_snapshot,
+    fetch_source,
+    require_crystals,
+    stored_snapshot,
+)
 from storage.jobs.executors import in_threads
 from storage.jobs.progress import ProgressBar
 from storage.readers import read_path
 
 log = logging.getLogger(__name__)
 
+
+PROTOTYPES_KEY = "prototypes"  # in a library's metadata
 
 Known = Iterator[tuple[str, Crystal]]
 
@@ -88,15 +96,37 @@ def write_library(
         f"{library.n_prototypes:,}",
         source.origin.name if source else "the AFLOW set",
     )
+    stated = {PROTOTYPES_KEY: source.origin.name if source else ""}
     with (
         write_whole(output) as unfinished,
-        pq.ParquetWriter(unfinished, LIBRARY_SCHEMA, compression="zstd") as writer,
+        pq.ParquetWriter(
+            unfinished, LIBRARY_SCHEMA.with_metadata(stated), compression="zstd"
+        ) as writer,
         ProgressBar("Generating", library.n_candidates) as progress,
     ):
         for table in in_threads(partial(library.build, plan) for plan in library.plans()):
             writer.write_table(table)
             progress.advance(len(table))
     return library.n_candidates
+
+
+def holds_guesses(library: str) -> bool:
+    """Whether it is a Parquet file of generated crystals."""
+    return GENERATED_COLUMN in _schema_of(library).names
+
+
+def prototypes_of(workspace: Workspace, library: str) -> Snapshot | None:
+    """The source that a generated file names, if the workspace still has it."""
+    name = (_schema_of(library).metadata or {}).get(PROTOTYPES_KEY.encode(), b"")
+    source = stored_snapshot(workspace, name.decode(errors="replace")) if name else None
+    return source if source and source.is_whole(workspace) else None
+
+
+def _schema_of(library: str) -> pa.Schema:
+    try:
+        return pq.ParquetFile(Path(library).expanduser()).schema_arrow
+    except (OSError, pa.ArrowException):
+        return pa.schema([])
 
 
 def generate_snapshot(

@@ -2,21 +2,33 @@
 
 import logging
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
+from flows.stages.generating import holds_guesses, prototypes_of
+from flows.stages.options import listed
 from flows.stages.rank.pool import HULL_SCHEMA
 from flows.stages.rank.ranking import check_sql
-from flows.stages.rank.references import HullSources, open_hull, require_formation_energy
+from flows.stages.rank.references import HullSources, Reference, open_hull, require_formation_energy
 from flows.stages.rank.scales import check_declared_scales, check_scales
 from flows.stages.requests import SELF, ScreenRequest
+from matformer.choices import AUTO
 from matformer.errors import MatformerError
 from matformer.generation.candidates import GENERATED_COLUMN
 from matformer.properties import MP_GGA, Property
-from matformer.trained.catalogue import DEFAULT_MODEL, GGA_UNRELAXED_MODEL, UNRELAXED_MODEL
+from matformer.trained.card import read_card
+from matformer.trained.catalogue import (
+    DEFAULT_MODEL,
+    GGA_MODEL,
+    GGA_UNRELAXED_MODEL,
+    UNRELAXED_MODEL,
+    find_model,
+)
 from matformer.trained.suitability import unsuited_to_orderings
-from storage.disk.registry import StoredModel, resolve_model
+from storage.disk.registry import StoredModel, read_name, resolve_model
+from storage.disk.runs import RunColumn
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
+from storage.intake.phase_tables import fetch_phase_table
 from storage.intake.sources import check_source, declared_scale, require_crystals
 from storage.jobs.executors import Executor
 
@@ -34,10 +46,11 @@ def check_request(
     library: Snapshot,
     titles: Sequence[tuple[Property, str]],
     criteria: ScreenRequest,
+    checks: Mapping[str, RunColumn] = {},
 ) -> None:
     """`titles` has the property and name of each model, which need not be trained yet."""
     require_crystals(workspace, library)
-    check_sql(workspace, library, titles, criteria.where, criteria.order_by)
+    check_sql(workspace, library, titles, criteria.where, criteria.order_by, checks)
 
 
 def warn_if_unrelaxed(library: Snapshot, models: Sequence[StoredModel]) -> None:
@@ -75,6 +88,22 @@ def choose_hull(
     return None
 
 
+def with_known(
+    workspace: Workspace,
+    hull: HullSources,
+    request: ScreenRequest,
+    fetch: Callable[[str], Snapshot],
+) -> HullSources:
+    """The crystals that lent a generated library its prototypes are not new either."""
+    lenders = [request.prototypes] if request.generates and request.prototypes else []
+    sources = [fetch_phase_table(workspace, n) or fetch(n) for n in listed(request.known) + lenders]
+    sources += filter(None, (prototypes_of(workspace, each) for each in request.libraries))
+    by_name = {source.origin.name: source for source in sources if source.n_crystals}
+    for reference in hull.references:
+        by_name.pop(reference.name, None)
+    return hull._replace(known=[Reference(source, "") for source in by_name.values()])
+
+
 def check_hull(criteria: ScreenRequest, first: StoredModel | None) -> None:
     """What can be refused before anything is fetched, given the first model if it exists."""
     sources = [name for name in criteria.hulls if name != SELF]
@@ -87,10 +116,26 @@ def check_hull(criteria: ScreenRequest, first: StoredModel | None) -> None:
         check_declared_scales(first.card, sources)
 
 
-def model_for_guesses(request: ScreenRequest) -> str:
-    """The newer model needs a hull on its scale: the library's own, or one that says so."""
+def default_models(request: ScreenRequest) -> list[str]:
+    """By the scale that the hull states, and by whether the candidates are relaxed.
+
+    If the hull states none there are several, and the first that agrees with it serves. What is
+    generated, or worth relaxing, is a guess.
+    """
+    if request.relax:
+        return [GGA_UNRELAXED_MODEL]
+    names = [DEFAULT_MODEL, GGA_MODEL, "mp-formation-energy"]
+    if request.generates or any(holds_guesses(each) for each in request.libraries):
+        names = [GGA_UNRELAXED_MODEL, UNRELAXED_MODEL, DEFAULT_MODEL]
     scales = {declared_scale(name) for name in request.hulls if name != SELF}
-    return GGA_UNRELAXED_MODEL if request.relax or scales <= {MP_GGA} else UNRELAXED_MODEL
+    fitting = [name for name in names if read_card(find_model(name)).source.energy_scale in scales]
+    return fitting[:1] or (names if scales == {None} else names[:1])
+
+
+def named_models(workspace: Workspace, request: ScreenRequest) -> list[str]:
+    """Empty if the choice is left to `default_models`."""
+    names = listed(request.models)
+    return [] if names == [AUTO] and not read_name(workspace, AUTO) else names
 
 
 def check_relaxable(request: ScreenRequest, first: StoredModel | None) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Annotated
 
 from flows.stages.options import Request, listed, require_positive, require_share
-from matformer.choices import DEFAULT_FORCE_FIELD, DEFAULT_MAX_ATOMS, GraphKind, PresetName, Task
+from matformer.choices import AUTO, DEFAULT_MAX_ATOMS, GraphKind, PresetName, Task
 from matformer.disorder import require_orderings
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import Device, Precision
@@ -35,7 +35,9 @@ _Workspace = Annotated[str | Path | None, "By default MATFORMER_WORKSPACE, else 
 class ScreenRequest(Request):
     source: Annotated[str, "What the models learn from: a database's name, or a path."] = "mp"
     library: Annotated[Names, "The candidates; by default the source itself."] = None
-    models: Annotated[Names, "Use these, and train nothing. Filters apply to the first."] = None
+    models: Annotated[
+        Names, "Use these, and train nothing. Filters apply to the first. auto chooses one."
+    ] = None
     properties: Annotated[
         Names, "What to train; by default formation energy, band gap and both moduli."
     ] = None
@@ -83,12 +85,19 @@ class ScreenRequest(Request):
         int | None, "Relax this many of the best with a force field, and rank again."
     ] = None
     force_field: Annotated[
-        str, "sevennet-0, sevennet-l3i5, chgnet, or one that an installed package offers."
-    ] = DEFAULT_FORCE_FIELD
+        str,
+        "nequix-oam, sevennet-0, sevennet-l3i5, chgnet, or one that an installed package offers. "
+        "auto takes nequix-oam if its weights can be had.",
+    ] = AUTO
     orderings: _Orderings = None
     devices: _Devices = None
+    known: Annotated[
+        Names, "Further sources of crystals that are not new, though the hull does not use them."
+    ] = None
 
     def check(self) -> None:
+        if self.known and not self.hulls:
+            raise MatformerError("--known adds to the crystals of a hull. Give --hull too.")
         if self.ewt_threshold is not None and not 0 < self.ewt_threshold < inf:
             raise MatformerError(f"The EwT threshold is {self.ewt_threshold}. Give one above 0.")
         require_share("min_ewt", self.min_ewt, "a probability")

@@ -15,8 +15,10 @@ from flows.stages.preflight import (
     check_request,
     choose_hull,
     choose_models,
-    model_for_guesses,
+    default_models,
+    named_models,
     warn_if_unrelaxed,
+    with_known,
 )
 from flows.stages.rank.references import (
     FORMATION_ENERGY,
@@ -27,6 +29,7 @@ from flows.stages.rank.references import (
 )
 from flows.stages.rank.run import keep_run
 from flows.stages.rank.summary import summary_lines
+from flows.stages.relax.stage import FILLED
 from flows.stages.requests import SELF, ScreenRequest
 from flows.stages.steps import Steps
 from flows.stages.train.job import Training
@@ -62,41 +65,39 @@ def run_screening(request: ScreenRequest, steps: Steps) -> Screened:
     started_at = datetime.now(UTC)
     workspace = Workspace(request.workspace)
     models = check_screening(request, steps)
+    relaxer = steps.relaxer(request) if request.relax else None
     with workspace.in_use(), steps.executor(workspace, request.dask_scheduler) as executor:
         context = _Context(request, steps, workspace, executor, steps.fetcher(workspace))
         candidates = _candidates(context)
         trained = _train(context, candidates) if request.trains else []
         models = models or choose_models(workspace, [o.in_service for o in trained if o.in_service])
         check_request(workspace, candidates, [model.title for model in models], request)
+        models, hull = _with_hull(context, models)
         warn_if_unrelaxed(candidates, models)
-        models = [keep_model(workspace, model) for model in models]
-        hull = _hull(context, models[0])
         work = _score(context, candidates, models)
         with workspace.scratch() as scratch:
-            draft = steps.rank(
-                workspace, candidates, models, request, work, started_at, hull, scratch
+            awaited = (*FILLED, "judged_by") if request.relax else ()
+            pending = steps.rank(
+                workspace, candidates, models, request, work, started_at, hull, scratch, {}, awaited
             )
-            if request.relax:
-                relaxer = steps.relaxer(request)
-                draft = steps.relax(workspace, draft, models, request.relax, relaxer, executor)
-            run = keep_run(workspace, draft)
+            if relaxer and request.relax:
+                pending = steps.relax(workspace, pending, models, request.relax, relaxer, executor)
+            run = keep_run(workspace, pending)
         return _tell(context, run, trained, published=steps.publish(workspace))
 
 
 def check_screening(request: ScreenRequest, steps: Steps) -> list[StoredModel]:
     """Refuse what can be refused before anything is fetched. Gives the models that exist."""
-    workspace, names = Workspace(request.workspace), listed(request.models)
-    models = (
-        [] if request.trains else choose_models(workspace, names or [model_for_guesses(request)])
-    )
+    workspace = Workspace(request.workspace)
+    names = named_models(workspace, request) or default_models(request)[:1]
+    models = [] if request.trains else choose_models(workspace, names)
     if request.relax:
-        steps.relaxer(request).check()
         check_relaxable(request, models[0] if models else None)
     if request.generates:
         _generation(request).check()
     if not request.hull_is_optional:
         check_hull(request, models[0] if models else None)
-    for library in request.libraries:
+    for library in (*request.libraries, *listed(request.known)):
         steps.check_source(library)
     if request.device == "cuda" and not request.dask_scheduler:
         choose_device(request.device)
@@ -150,16 +151,26 @@ def _train(context: _Context, candidates: Snapshot) -> list[TrainingOutcome]:
     return keep_in_service(workspace, trainings, executor, steps.train, *elsewhere)
 
 
-def _hull(context: _Context, first: StoredModel) -> HullSources | None:
+def _with_hull(
+    context: _Context, models: list[StoredModel]
+) -> tuple[list[StoredModel], HullSources | None]:
+    """The workspace's copies of the models. Of several defaults, the first that suits the hull."""
     request, _, workspace, executor, fetch = context
-    try:
-        return choose_hull(workspace, request, first, fetch, executor, request.device)
-    except UnfitHull as error:
-        if not request.hull_is_optional or request.hull_column:
-            raise
-        if first.card.property.name == FORMATION_ENERGY:
-            log.warning("This run has no hull. %s", error)
-        return None
+    is_open = not request.trains and not named_models(workspace, request)
+    others = [choose_models(workspace, [n]) for n in default_models(request)[1:]] if is_open else []
+    faults = []
+    for choice in (models, *others):
+        kept = [keep_model(workspace, model) for model in choice]
+        try:
+            hull = choose_hull(workspace, request, kept[0], fetch, executor, request.device)
+            return kept, hull and with_known(workspace, hull, request, fetch)
+        except UnfitHull as error:
+            faults.append(error)
+    if not request.hull_is_optional or request.hull_column:
+        raise faults[0]
+    if models[0].card.property.name == FORMATION_ENERGY:
+        log.warning("This run has no hull. %s", faults[0])
+    return [keep_model(workspace, model) for model in models], None
 
 
 def _tell(context: _Context, run: Run, trained: list[TrainingOutcome], published: bool) -> Screened:

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from flows.stages.disorder.ordering import with_orderings
+from flows.stages.force_fields import ForceFieldChoice, choose_force_field
 from flows.stages.generating import generate_snapshot
-from flows.stages.rank.run import Draft, draft_run
-from flows.stages.relax.reranking import relax_best
-from flows.stages.relax.store import Relaxer
+from flows.stages.rank.run import PendingRun, draft_run
+from flows.stages.relax.stage import relax_best
 from flows.stages.requests import ScreenRequest
 from flows.stages.score.scoring import score_library
 from flows.stages.train.job import train_by_name
@@ -33,8 +33,8 @@ class Steps:
     generate: Callable[..., Snapshot] = generate_snapshot
     train: Callable[..., TrainingOutcome] = train_by_name
     score: Callable[..., Work] = score_library
-    rank: Callable[..., Draft] = draft_run
-    relax: Callable[..., Draft] = relax_best
+    rank: Callable[..., PendingRun] = draft_run
+    relax: Callable[..., PendingRun] = relax_best
     publish: Callable[[Workspace], bool] = publish
     order: Callable[[Workspace, Snapshot, int | None], Snapshot] = with_orderings
     # What needs more than the stages have: a cluster, a Prefect server, the report.
@@ -49,10 +49,8 @@ class Steps:
         if name not in self.given:
             check_source(name)
 
-    def relaxer(self, request: ScreenRequest) -> Relaxer:
-        if self.calculator is None:
-            return Relaxer(request.force_field, request.device)
-        return Relaxer(type(self.calculator).__name__, request.device, self.calculator)
+    def relaxer(self, request: ScreenRequest) -> ForceFieldChoice:
+        return choose_force_field(request.force_field, request.device, self.calculator)
 
     def fetcher(self, workspace: Workspace) -> Callable[[str], Snapshot]:
         """Fetches each source once."""

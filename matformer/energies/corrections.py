@@ -3,13 +3,14 @@
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import cache
+from contextlib import contextmanager, suppress
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
 from matformer.crystal.crystals import Crystals, structure_of
+from matformer.crystal.elements import SYMBOLS
 from matformer.numerics.arrays import Floats
 
 CORRECTIONS_VERSION = 2  # what was stored with corrections of another version is computed again
@@ -33,6 +34,17 @@ def quietly() -> Iterator[None]:
     with _FILTERS, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
+
+
+@lru_cache(maxsize=65_536)
+def guessed_states(counts: tuple[tuple[int, int], ...]) -> dict[str, float]:
+    """The oxidation states by which the scheme tells the anions of (atomic number, count)s."""
+    from pymatgen.core import Composition
+
+    formula = Composition({SYMBOLS[z]: int(n) for z, n in counts})
+    with quietly(), suppress(ValueError):  # of a formula too large to guess
+        return next(iter(formula.oxi_state_guesses(max_sites=-20)), {})
+    return {}
 
 
 def usual_entry(structure: Any, energy: float = 0.0) -> Any:

@@ -42,6 +42,10 @@ def find_symmetry(crystal: Crystal) -> Symmetry | None:
     return None
 
 
+def space_group_of(crystal: Crystal) -> int | None:
+    return found.space_group if (found := find_symmetry(crystal)) else None
+
+
 def _described(found: moyopy.MoyoDataset, numbers: list[int]) -> Symmetry:
     standard, wyckoffs, symbols = found.prim_std_cell, found.wyckoffs, found.site_symmetry_symbols
     cell = Crystal(

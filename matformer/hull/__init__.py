@@ -75,6 +75,15 @@ class Hull:
         self._reference = _reference_of(self._phases)
         self._known = pl.Series(np.unique(np.concatenate(known))).implode()
 
+    def with_phases(self, table: pl.DataFrame) -> "Hull":
+        """The hull that these further phases make. Only the stable ones' formulas stay known."""
+        return Hull([self._phases], [table])
+
+    @property
+    def compounds(self) -> pl.DataFrame:
+        """`elements`, `counts` and `energy` of the stable ones, and of one where none is stable."""
+        return self._phases.filter(pl.col("elements").list.len() > 1)
+
     def knows_formulas(self, crystals: Crystals) -> pl.Series:
         """Whether any phase, stable or not, has each crystal's formula."""
         return pl.Series("known_formula", compositions_of(crystals).keys).is_in(self._known)

@@ -1,16 +1,41 @@
 """Whether two relaxations, by different methods or from different guesses, found one crystal."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
+import polars as pl
 
-from matformer.crystal.crystals import Crystal, structure_of
+from matformer.crystal.crystals import Crystal, Crystals, structure_of
 
 # Methods agree on volumes to a few percent, but less on layered crystals. Within this factor,
 # cells are compared at one volume.
 MOST_SWELLING = 1.25
+
+
+def find_alike(
+    crystals: Crystals, formulas: Sequence[str], energies: Sequence[float | None]
+) -> pl.DataFrame:
+    """As `find_copies`, by the loose rule. The reference's rows are those with an energy."""
+    known: dict[str, dict[int, Comparable]] = defaultdict(dict)
+    for _, row in sorted((e, row) for row, e in enumerate(energies) if e is not None):
+        known[formulas[row]][row] = Comparable(crystals[row])
+    kept: dict[str, dict[int, Comparable]] = defaultdict(dict)
+    found = []
+    for row in (row for row, energy in enumerate(energies) if energy is None):
+        own, formula = Comparable(crystals[row]), formulas[row]
+        copy_of, known_as = (
+            None if (n := own.first_alike(list(among.values()))) is None else list(among)[n]
+            for among in (kept[formula], known[formula])
+        )
+        if copy_of is None:
+            kept[formula][row] = own
+        found.append((row, copy_of, known_as))
+    return pl.DataFrame(
+        found, dict.fromkeys(("row", "copy_of", "known_as"), pl.Int64), orient="row"
+    )
 
 
 class Comparable:

@@ -1,7 +1,7 @@
 """A relaxed crystal's formation energy from two opinions: the force field's and the network's.
 
 They learned from different data in different ways, so their mean beats both, and their
-disagreement tells how far off it is. `python -m tools.opinions` fits what is kept here.
+disagreement tells how far off it is. `matformer calibrate-force-field` fits what is kept here.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from pydantic import BaseModel, ConfigDict
 from matformer.crystal.compositions import element_shares
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.elements import SYMBOLS
+from matformer.energies.corrections import mp2020_corrections
 from matformer.numerics.arrays import Floats
 from matformer.trained.card import ModelCard
 from matformer.trained.estimates import describe
@@ -34,6 +35,19 @@ class EnergyCalibration(BaseModel):
     even_width: float  # eV/atom: the network's interval at which both opinions count the same
     calibration: Calibration
     stability: StabilityCalibration
+    includes_corrections: bool = False  # the force field learned corrected energies
+    # By element, the log of how much larger errors are where it makes up all the atoms. Most of it
+    # is DFT's own choice of a magnetic state, as for plutonium and manganese.
+    doubts: dict[str, float] = {}
+
+    def doubt(self, crystals: Crystals) -> Floats:
+        return element_shares(crystals) @ [self.doubts.get(s, 0) for s in SYMBOLS]
+
+    def on_scale(self, crystals: Crystals, own: Floats) -> Floats:
+        """Formation energies from the force field's own; NaN with an element that has no offset."""
+        corrections = 0 if self.includes_corrections else mp2020_corrections(crystals)
+        lacks = element_shares(crystals) @ [s not in self.offsets for s in SYMBOLS] > 0
+        return np.where(lacks, np.nan, self.formation_energies(crystals, own + corrections))
 
     def formation_energies(self, crystals: Crystals, corrected: Floats) -> Floats:
         """From the force field's energies with the MP2020 corrections, in eV/atom."""
@@ -54,7 +68,11 @@ def energy_calibration(force_field: str) -> EnergyCalibration | None:
 
 
 def combine(
-    card: ModelCard, scores: pl.DataFrame, energies: Floats, even_width: float
+    card: ModelCard,
+    scores: pl.DataFrame,
+    energies: Floats,
+    even_width: float,
+    doubt: Floats | float = 0.0,
 ) -> pl.DataFrame:
     """The network's scores, with the force field's formation `energies` weighed in.
 
@@ -63,11 +81,13 @@ def combine(
     promised = describe(card, scores)
     own, width = promised["value"].to_numpy(), (promised["upper"] - promised["lower"]).to_numpy()
     weight = np.where(scores["in_domain"], even_width**2 / (even_width**2 + width**2), 0)
+    is_lone = np.isnan(energies)  # the network is then taken to disagree by its own interval
+    weight, energies = np.where(is_lone, 1, weight), np.where(is_lone, own + width, energies)
     return scores.with_columns(
         estimate=energies + weight * (own - energies),
-        log_error=np.log(width),
-        log_novelty=np.log(np.hypot(own - energies, LEAST_DISAGREEMENT)),
-        in_domain=True,
+        log_error=np.log(width) + doubt,
+        log_novelty=np.log(np.hypot(own - energies, LEAST_DISAGREEMENT)) + doubt,
+        in_domain=scores["in_domain"] | ~pl.Series(is_lone),
     )
 
 

@@ -53,7 +53,9 @@ def weights_at_hand(force_field: str) -> bytes | None:
     file, folder = PUBLISHED[force_field], os.environ.get(FOLDER_VARIABLE)
     if folder and (path := Path(folder).expanduser() / file.name).is_file():
         if not file.matches(content := path.read_bytes()):
-            raise MatformerError(f"{path} is not its makers' file: the hash differs. {file.by_hand}")
+            raise MatformerError(
+                f"{path} is not its makers' file: the hash differs. {file.by_hand}"
+            )
         return content
     is_whole = file.cached.is_file() and file.matches(content := file.cached.read_bytes())
     return content if is_whole else None

@@ -12,11 +12,6 @@ GGA_MODEL = "mp-gga-formation-energy"
 GGA_UNRELAXED_MODEL = "mp-gga-formation-energy-unrelaxed"
 
 
-def default_model(*, relaxing: bool) -> str:
-    """What is worth relaxing is a guess, and its energies must be on the relaxed ones' scale."""
-    return GGA_UNRELAXED_MODEL if relaxing else DEFAULT_MODEL
-
-
 def bundled_names() -> list[str]:
     return sorted(card.parent.name for card in BUNDLED.glob(f"[!.]*/{CARD_FILE}"))
 

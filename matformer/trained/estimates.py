@@ -48,6 +48,12 @@ def _on_bound(quantity: Property, scores: pl.DataFrame) -> NDArray[np.bool_]:
     return centres(quantity, scores) == (np.nan if quantity.minimum is None else quantity.minimum)
 
 
+def first_of_each(scores: pl.DataFrame) -> NDArray[np.bool_]:
+    """Copies of a crystal, in whatever cell, score alike, and say no more than one does."""
+    rounded = pl.struct(pl.col("estimate", *SIGNALS).cast(pl.Float64).round_sig_figs(4))
+    return scores.select(rounded.is_first_distinct()).to_series().to_numpy()
+
+
 def calibrate(
     quantity: Property, scores: pl.DataFrame, labels: Floats
 ) -> tuple[Calibration | ClassCalibration, Calibration | None]:
@@ -55,6 +61,8 @@ def calibrate(
 
     Those are mostly exact, as for metals' gaps, and would lend their certainty to the others.
     """
+    rows = first_of_each(scores)
+    scores, labels = scores.filter(rows), labels[rows]
     if quantity.classes:
         is_wrong = quantity.errors(centres(quantity, scores), labels)
         return fit_class_calibration(_signals(scores)[:, 0], is_wrong), None

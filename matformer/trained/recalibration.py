@@ -7,16 +7,22 @@ import polars as pl
 
 from matformer.numerics.arrays import Floats
 from matformer.trained.card import ModelCard
-from matformer.trained.estimates import calibrate, centres
+from matformer.trained.estimates import calibrate, centres, probability_below
 from matformer.trained.metrics import Outcomes, diagnostics_of, outcomes_of, summarise
 from matformer.trust.calibration import ENOUGH_LABELS
+from matformer.trust.stability import ON_THE_HULL, StabilityCalibration
 
 MIN_LABELS = 20
 N_FOLDS = 5
 
 
 def recalibrated(
-    card: ModelCard, name: str, source: str, scores: pl.DataFrame, labels: Floats
+    card: ModelCard,
+    name: str,
+    source: str,
+    scores: pl.DataFrame,
+    labels: Floats,
+    levels: Floats | None = None,
 ) -> ModelCard:
     """Its metrics are cross-validated on these crystals, whose labels must all be usable."""
     fold = np.random.default_rng(0).permutation(len(labels)) % N_FOLDS
@@ -25,7 +31,9 @@ def recalibrated(
         trial, shifted = _fitted(card, scores, labels, ~rows)
         held_out.append(outcomes_of(trial, shifted.filter(rows), labels[rows]))
     outcomes = Outcomes(*map(np.concatenate, zip(*held_out, strict=True)))
-    fitted, _ = _fitted(card, scores, labels, fold >= 0)
+    fitted, shifted = _fitted(card, scores, labels, fold >= 0)
+    if levels is not None:
+        fitted = with_trust(fitted, shifted, labels, levels)
     digest = hashlib.sha256(fitted.model_dump_json().encode()).hexdigest()[:12]
     return fitted.model_copy(
         update={
@@ -36,6 +44,19 @@ def recalibrated(
             "diagnostics": diagnostics_of(card, "val", outcomes),
         }
     )
+
+
+def with_trust(
+    card: ModelCard, scores: pl.DataFrame, labels: Floats, levels: Floats | None
+) -> ModelCard:
+    """`levels` are a hull's energies at the crystals' compositions. They fit `p_stable` too."""
+    card = card.model_copy(update={"calibration": calibrate(card.property, scores, labels)[0]})
+    if levels is None:
+        return card
+    rows = np.isfinite(levels)
+    chances, is_stable = probability_below(card, scores, levels), labels - levels <= ON_THE_HULL
+    stability = StabilityCalibration.fitted(chances[rows], is_stable[rows])
+    return card.model_copy(update={"stability": stability})
 
 
 def _fitted(

@@ -9,6 +9,7 @@ from matformer.crystal.crystals import ORDERINGS_ADVICE
 from matformer.errors import Reason
 from matformer.numerics.arrays import Ints
 
+SELECTIVE_DYNAMICS = "selective_dynamics"  # three flags an atom: false for what is fixed
 OCCUPANCIES = "occupancies"
 
 

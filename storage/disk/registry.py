@@ -100,6 +100,11 @@ def keep_model(workspace: Workspace, model: StoredModel) -> StoredModel:
     return StoredModel(folder, model.card)
 
 
+def bundled_model(workspace: Workspace, name: str) -> StoredModel:
+    """The workspace's copy of it, whatever the user has given that name to."""
+    return keep_model(workspace, _stored(find_model(name)))
+
+
 def held_out_figures(card: ModelCard) -> tuple[float | None, float | None]:
     """MAE and EwT on the test split, or on the validation split if there was no other."""
     metrics = card.metrics.get("test") or card.metrics.get("val")

@@ -4,19 +4,21 @@ import logging
 import uuid
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import Precision
 from storage.disk.records import DamagedFile, Record
 from storage.disk.shards import is_whole
-from storage.disk.snapshots import Snapshot
+from storage.disk.snapshots import Shard, Snapshot
 from storage.disk.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
 RECORD_NAME = "run.json"
+FURTHER_TABLES = ("refined_predictions", "check_details")
 
 
 class RunModel(BaseModel):
@@ -44,6 +46,16 @@ class RunReference(BaseModel):
 class RunHull(BaseModel):
     references: list[RunReference]
     relative: bool  # the library's own predictions compete too
+    known: list[str] = []  # further sources of crystals that are not new
+
+
+class RunColumn(BaseModel):
+    """A column that a check adds to the ranking."""
+
+    unit: str
+    meaning: str
+    type: Literal["float", "int", "bool", "str"]
+    is_verdict: bool = False  # where it is false, a crystal ranks lower
 
 
 class RunSettings(BaseModel):
@@ -56,6 +68,8 @@ class RunSettings(BaseModel):
     precision: Precision
     hull: RunHull | None = None
     knows_failures: bool = False  # the first model's p_stable was calibrated on guesses that fail
+    checks: dict[str, RunColumn] = {}
+    has_judges: bool = False  # an earlier release's ranking lacks `judged_by` and the like
 
 
 class Work(BaseModel):
@@ -81,6 +95,7 @@ class RunRelaxation(BaseModel):
     n_computed: int  # the others were stored already
     endings: dict[str, int]
     file: str  # a shard in the run's folder
+    network: str = "mp-gga-formation-energy"  # the model that scored the relaxed cells
 
 
 class Run(Record):
@@ -98,6 +113,13 @@ class Run(Record):
     n_without_compounds: int = 0
     relaxation: RunRelaxation | None = None
     orderings: tuple[str, ...] = ()  # shards in the run's folder
+    refined: tuple[Snapshot, ...] = ()  # the cells that refiners made
+    offspring: tuple[Shard, ...] = ()  # those of them that are further candidates
+    tables: dict[str, tuple[str, ...]] = Field(
+        {}
+    )  # by further table, its shards in the run's folder
+    notes: tuple[str, ...] = ()  # what later stages have to tell
+    n_cautions: dict[str, int] = Field(default={})  # of the ranked, by the kind of caution
 
     @property
     def n_ranked(self) -> int:
@@ -110,19 +132,24 @@ class Run(Record):
         """The Parquet files behind each table."""
         folder = self.folder(workspace)
         return {
-            "candidates": self.library.paths(workspace),
+            "candidates": self.library.paths(workspace)
+            + [workspace.structures / shard.file for shard in self.offspring],
             "predictions": [folder / "predictions" / name for name in self.predictions],
             "rankings": [folder / "rankings" / self.rankings],
             "rejected": self.library.rejected_paths(workspace),
             "relaxations": [folder / "relaxations" / r.file for r in [self.relaxation] if r],
             "orderings": [folder / "orderings" / name for name in self.orderings],
+            **{
+                table: [folder / table / name for name in self.tables.get(table, ())]
+                for table in FURTHER_TABLES
+            },
         }
 
     def own_columns(self, table: str) -> list[str]:
         """The columns that this run adds to a table's fixed ones."""
         return {
             "candidates": list(self.library.columns.values()),
-            "rankings": [model.column for model in self.settings.models],
+            "rankings": [*(m.column for m in self.settings.models), *self.settings.checks],
         }.get(table, [])
 
     def has_files(self, workspace: Workspace, *tables: str) -> bool:

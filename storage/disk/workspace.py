@@ -37,6 +37,7 @@ class Workspace:
         self.copies = self.root / "copies"  # a folder for each library and its hull's references
         self.results = self.root / "results"  # a folder for each refiner or check, as it was set
         self.relaxed = self.root / "relaxed"  # where an earlier release kept relaxations
+        self.force_fields = self.root / "force_fields"  # the user's own calibrations
         self.calculations = self.root / "calculations"  # what `collect` has read and found
         self.models = self.root / "models"  # a folder for each model id
         self.names = self.root / "names"  # the model in service under each name

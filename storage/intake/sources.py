@@ -139,6 +139,11 @@ def _fetch_remote(workspace: Workspace, name: str, api_key: str | None) -> Snaps
     return current_snapshot(workspace, origin, batches, cache)
 
 
+def stored_snapshot(workspace: Workspace, name: str) -> Snapshot | None:
+    """A source as it was last read, by its full name."""
+    return Snapshot.read_if_whole(workspace.sources / f"{file_name(name)}.json")
+
+
 def current_snapshot(
     workspace: Workspace,
     origin: Origin,

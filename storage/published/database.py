@@ -234,6 +234,10 @@ def _comment(connection: Connection, runs: Sequence[Run]) -> None:
         "runs.settings names the model"
         for run in runs
         for model in run.settings.models
+    } | {
+        name: ", ".join(filter(None, [column.meaning, column.unit]))
+        for run in runs
+        for name, column in run.settings.checks.items()
     }
     for name in (*TABLES, LATEST):
         table = TABLES.get(name, TABLES["rankings"])

@@ -108,7 +108,11 @@ TABLES = {
                 "Energy above the hull, eV/atom; negative below it, by DFT if known, "
                 "null with no hull",
             ),
-            "p_stable": Column("DOUBLE", "Probability that e_above_hull <= 0; null with no hull"),
+            "p_stable": Column(
+                "DOUBLE",
+                "Probability of lying on or below the hull by both distances, and below its "
+                "rivals; null with no hull, or one that lacks an element's compounds",
+            ),
             "known": Column("BOOLEAN", "The hull's reference has this crystal; null with no hull"),
             "no_known_compounds": Column(
                 "BOOLEAN", "The hull has no compound of these elements, so p_stable is too high"
@@ -116,7 +120,7 @@ TABLES = {
             "decomposition": Column(
                 "VARCHAR", "The hull's phases at this composition: share of the atoms, formula, id"
             ),
-            "known_as": Column("VARCHAR", "A known crystal's id in the hull's reference"),
+            "known_as": Column("VARCHAR", "A known crystal's id in one of compared_with"),
             "hull_energy": Column("DOUBLE", "The hull's energy at this composition, eV/atom"),
             "known_formula": Column(
                 "BOOLEAN",
@@ -125,6 +129,31 @@ TABLES = {
             "relaxed": Column(
                 "BOOLEAN", "This row's figures are of its relaxed cell; see relaxations"
             ),
+            "e_above_hull_strict": Column(
+                "DOUBLE", "As e_above_hull, but with no correction for anions that cannot be anions"
+            ),
+            "e_above_rivals": Column(
+                "DOUBLE", "Above the hull that better candidates make, eV/atom; null if none do"
+            ),
+            "rivals": Column("VARCHAR", "The phases of that hull, as in decomposition"),
+            "charge_balanced": Column(
+                "BOOLEAN", "Known oxidation states make the formula neutral; null for a metal"
+            ),
+            "oxidation_states": Column("VARCHAR", "The likeliest such states: Li+1 Fe+3 O-2"),
+            "space_group": Column(
+                "INTEGER",
+                "Number, of this row's cell, to 0.1 Å; past rank 1,000 it may be null",
+            ),
+            "novelty": Column(
+                "VARCHAR",
+                "known crystal, new polymorph, new formula or new system; known formula if the "
+                "source has no structure to compare",
+            ),
+            "compared_with": Column("VARCHAR", "The sources by which novelty was judged"),
+            "caution": Column("VARCHAR", "Why this row's stability is less sure than it looks"),
+            "judged_by": Column("VARCHAR", "network, force field or DFT"),
+            "force_field": Column("VARCHAR", "What relaxed this row's cell"),
+            "parent": Column("VARCHAR", "The candidate that this one was made from, in this run"),
         },
     ),
     "relaxations": Table(
@@ -191,7 +220,19 @@ TABLES = {
     ),
 }
 
+TABLES["refined_predictions"] = TABLES["predictions"]._replace(
+    comment="As predictions, but of the cells that were relaxed or calculated"
+)
+TABLES["check_details"] = Table(
+    "One row for each run, checked crystal and check",
+    {
+        "run_id": _RUN_ID,
+        "id": _ID,
+        "name": Column("VARCHAR", "The check"),
+        "details": Column("VARCHAR", "What it found beyond its columns in rankings, as JSON"),
+    },
+)
+
 LATEST = "latest_rankings"
 LATEST_COMMENT = "The rankings of the newest run, best first"
-# Those that are read from a run's shards.
-RUN_TABLES = ("candidates", "predictions", "rankings", "relaxations", "orderings", "rejected")
+RUN_TABLES = tuple(name for name in TABLES if name not in ("runs", "models"))  # read from shards

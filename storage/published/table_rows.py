@@ -28,9 +28,16 @@ def run_rows(workspace: Workspace, run: Run, table: str) -> str:
     if not files:
         return no_rows(table)
     columns = f"* EXCLUDE ({KEY})" if table == "candidates" else "*"
-    if table == "rankings" and not run.relaxation:  # older runs have no such column
-        columns = "COLUMNS(lambda name: name != 'relaxed'), false AS relaxed"
-    return f"SELECT {literal(run.run_id)} AS run_id, {columns} FROM {scan(files)}"
+    rows = f"SELECT {literal(run.run_id)} AS run_id, {columns} FROM {scan(files)}"
+    if table != "rankings" or run.settings.has_judges:
+        return rows
+    by = literal(run.relaxation.force_field) if run.relaxation else "NULL"
+    return f"""
+        SELECT * REPLACE (
+            relaxed IS true AS relaxed, if(relaxed, {by}, NULL::VARCHAR) AS force_field,
+            if(relaxed, 'force field', 'network') AS judged_by
+        ) FROM ({union(table, [rows])})
+    """
 
 
 def union(table: str, queries: Iterable[str]) -> str:

@@ -13,8 +13,8 @@ from matformer.crystal.formulas import formulas
 from matformer.files import write_whole
 from storage.disk.runs import Run
 from storage.disk.shards import KEY, key_array, read_columns
-from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace, file_name
+from storage.intake.sources import stored_snapshot
 
 GUESS = [f"initial_{name}" for name in STRUCTURE_SCHEMA.names]
 _KEPT = ["id", FORMATION_ENERGY, *GUESS]
@@ -62,7 +62,7 @@ def _collected_here(workspace: Workspace) -> Iterator[pa.Table]:
 
 def _in_hull(workspace: Workspace, run: Run) -> Iterator[pa.Table]:
     for used in run.settings.hull.references if run.settings.hull else ():
-        source = Snapshot.read_if_whole(workspace.sources / f"{file_name(used.name)}.json")
+        source = stored_snapshot(workspace, used.name)
         # `folder` tells a file of `collect` from one of `relax`.
         is_collected = source and {"folder", *_KEPT[1:]} <= source.columns.keys()
         if source and is_collected and source.is_whole(workspace):

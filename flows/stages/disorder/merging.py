@@ -14,20 +14,21 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flows.stages.disorder.ordering import FORMULA, ORDERING
-from flows.stages.score.scoring import gather_scores, scores_folder
+from flows.stages.disorder.ordering import FORMULA, ORDERING, with_orderings
+from flows.stages.score.scoring import gather_scores, score_library, scores_folder
 from matformer.crystal.crystals import STRUCTURE_SCHEMA
 from matformer.disorder.means import mean_scores
 from matformer.numerics.arrays import Floats
 from matformer.numerics.hardware import Precision
 from matformer.numerics.ragged import plain_array
 from matformer.trained.card import ModelCard
-from matformer.trained.catalogue import UNRELAXED_MODEL, find_model
+from matformer.trained.catalogue import GGA_UNRELAXED_MODEL, UNRELAXED_MODEL, find_model
 from matformer.trained.estimates import describe
-from storage.disk.registry import StoredModel, resolve_model
+from storage.disk.registry import StoredModel, bundled_model, resolve_model
 from storage.disk.shards import ROW_GROUP_SIZE, read_columns, read_shard, write_shard
 from storage.disk.snapshots import Shard, Snapshot
 from storage.disk.workspace import Workspace
+from storage.jobs.executors import Executor
 
 
 class Merged(NamedTuple):
@@ -46,6 +47,21 @@ def only_orderings(workspace: Workspace, cells: Snapshot) -> Snapshot:
     paths = zip(cells.shards, cells.paths(workspace), strict=True)
     kept = [s for s, path in paths if read_columns(path, [ORDERING])[0].null_count < s.n_rows]
     return cells.model_copy(update={"shards": kept})
+
+
+def lowest_orderings(
+    workspace: Workspace, source: Snapshot, n_orderings: int | None, executor: Executor, device: str
+) -> Snapshot:
+    """The source, with each disordered crystal as the ordering that a bundled model puts lowest."""
+    cells = with_orderings(workspace, source, n_orderings)
+    if not cells.disorder:
+        return cells
+    model = bundled_model(workspace, GGA_UNRELAXED_MODEL)
+    score_library(workspace, cells, [model], executor, device=device)
+    with workspace.scratch() as scratch:
+        stored = scores_folder(workspace, model.card.model_id, "exact")
+        gather_scores(workspace, cells, stored, scores := scratch / "scores.parquet")
+        return merge_orderings(workspace, cells, [model], [scores], "exact", scratch).library
 
 
 def merge_orderings(

@@ -13,16 +13,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
+import pyarrow as pa
 import xxhash
 
 from flows.stages.rank.references import Reference
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.files import write_whole
 from matformer.identity import SIGNATURE_VERSION, Shard, find_copies, signatures_of
+from matformer.identity.similar import find_alike
 from storage.disk.engine import connect, copy_to, scan
 from storage.disk.plans import by_shard, n_planned, positions
 from storage.disk.shards import KEY, Rows, as_shard, read_columns, usable_shards
-from storage.disk.snapshots import Snapshot
+from storage.disk.snapshots import SHARD_SCHEMA, Snapshot
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import in_threads
 from storage.jobs.progress import ProgressBar
@@ -47,19 +49,29 @@ class Copies:
         marked = _read(self.path).filter(pl.col("shard") == shard)
         rows = pl.select(position=pl.int_range(n_rows)).lazy()
         joined = rows.join(marked, on="position", how="left", maintain_order="left")
-        return joined.drop("shard", "position").collect()
+        energy = pl.col("known_energy").replace(float("inf"), None)  # of a source that gives none
+        return joined.drop("shard", "position").with_columns(energy).collect()
 
 
 def library_copies(
-    workspace: Workspace, library: Snapshot, references: Sequence[Reference] = ()
+    workspace: Workspace,
+    library: Snapshot,
+    references: Sequence[Reference] = (),
+    *,
+    lowest_first: bool = False,
 ) -> Copies:
     """Copies are duplicates of the one with the smallest cell, and then the lowest id.
 
     A crystal that the references hold several times is known as the one of lowest energy.
+
+    A library of refined cells comes `lowest_first`. Two descents into one minimum agree only
+    roughly, so its crystals are compared loosely, and the first copy is the one that is kept.
     """
     sources = [(library, ""), *references]
     content = [(column, [shard.file for shard in source.shards]) for source, column in sources]
-    digest = xxhash.xxh3_128_hexdigest(json.dumps([SIGNATURE_VERSION, content]).encode())
+    digest = xxhash.xxh3_128_hexdigest(
+        json.dumps([SIGNATURE_VERSION, content, *[0] * lowest_first]).encode()
+    )
     folder = workspace.copies / digest
     if stored := usable_shards(folder):
         return Copies(stored[0])
@@ -69,10 +81,11 @@ def library_copies(
         with connect(workspace) as connection:
             _create_views(connection, workspace, library, references)
             _write_plan(connection, plan)
-        _compare(plan, paths, len(library.shards), scratch).write_parquet(found)
+        compare = _compare_loosely if lowest_first else partial(_compare, scratch=scratch)
+        compare(plan, paths, len(library.shards)).write_parquet(found)
         with connect(workspace) as connection:
             _create_views(connection, workspace, library, references)
-            _write_marks(connection, plan, found, marks)
+            _write_marks(connection, plan, found, marks, "place" if lowest_first else "n_atoms, id")
         marks = as_shard(marks)
         with write_whole(folder / marks.name) as finished:
             marks.rename(finished)
@@ -85,7 +98,8 @@ def _create_views(
     """Shards count through the library and then the references."""
     parts, first = [_NO_REFERENCE], len(library.shards)
     for each in references:
-        parts.append(f"SELECT * REPLACE (shard + {first} AS shard) FROM ({each.rows(workspace)})")
+        columns = f"shard + {first}, position, id, formula, {KEY}, energy"
+        parts.append(f"SELECT {columns} FROM ({each.rows(workspace)})")
         first += len(each.source.shards)
     # One ordering is not the crystal, so disordered ones match only each other, and by their keys.
     is_ordered = "n_orderings IS NULL" if library.disorder else "true"
@@ -135,6 +149,14 @@ def _compare(plan: Path, paths: list[Path], n_own: int, scratch: Path) -> pl.Dat
     return found.with_columns(pl.col("known_as") + sum(shard.n_rows for shard in library))
 
 
+def _compare_loosely(plan: Path, paths: list[Path], _: int) -> pl.DataFrame:
+    names = ["formula", *STRUCTURE_SCHEMA.names]
+    parts = [read_columns(paths[shard], names, positions(rows)) for shard, rows in by_shard(plan)]
+    table = pa.concat_tables(parts or [SHARD_SCHEMA.empty_table().select(names)])
+    energies = _read(plan).select("energy").collect()["energy"]
+    return find_alike(Crystals.from_arrow(table), table["formula"].to_pylist(), energies.to_list())
+
+
 def _sign(structures: Path, rows: Rows, output: Path, is_own: bool) -> tuple[Shard, bool]:
     """The shard that is returned holds only paths, so that memory does not grow with them."""
 
@@ -153,7 +175,9 @@ def _sign(structures: Path, rows: Rows, output: Path, is_own: bool) -> tuple[Sha
     return shard, is_own
 
 
-def _write_marks(connection: Connection, plan: Path, found: Path, output: Path) -> None:
+def _write_marks(
+    connection: Connection, plan: Path, found: Path, output: Path, preference: str
+) -> None:
     """A `crystal` is named by the place of its first copy. One join a step bounds the memory."""
     connection.execute(f"""
         CREATE VIEW plan AS
@@ -168,7 +192,7 @@ def _write_marks(connection: Connection, plan: Path, found: Path, output: Path) 
         CREATE TABLE members AS
         SELECT place, crystal, id, n_atoms FROM library JOIN repeats ON place = {_PLACE};
         CREATE TABLE duplicates AS
-        SELECT place, first_value(id) OVER (PARTITION BY crystal ORDER BY n_atoms, id) AS original
+        SELECT place, first_value(id) OVER (PARTITION BY crystal ORDER BY {preference}) AS original
         FROM members QUALIFY original != id;
         INSERT INTO duplicates
         SELECT {_PLACE}, min(id) OVER (PARTITION BY formula, {KEY}) AS original

@@ -14,8 +14,8 @@ from storage.disk.records import Record
 from storage.disk.reports import report_files
 from storage.disk.runs import Run
 from storage.disk.shards import is_whole, list_shards
-from storage.disk.snapshots import Snapshot
-from storage.disk.workspace import Workspace, file_name
+from storage.disk.workspace import Workspace
+from storage.intake.sources import stored_snapshot
 
 if TYPE_CHECKING:
     from storage.disk.engine import Connection
@@ -75,7 +75,7 @@ def _sources(workspace: Workspace, run: Run, wanted: str) -> list[str] | None:
     assert hull
     queries = []
     for used in hull.references:
-        source = Snapshot.read_if_whole(workspace.sources / f"{file_name(used.name)}.json")
+        source = stored_snapshot(workspace, used.name)
         if not source or source.origin.version != used.version or not source.is_whole(workspace):
             return None
         rows = Reference(source, used.column).rows(workspace)
@@ -89,7 +89,7 @@ def _sources(workspace: Workspace, run: Run, wanted: str) -> list[str] | None:
         return None
     files = run.files(workspace)
     energy, guesses = "value", "true"
-    if run.relaxation:  # as `Draft.on_relaxed_hull` has them
+    if run.relaxation:  # as `with_refined` has them
         relaxed = f"FROM {scan(files['relaxations'])} WHERE formation_energy IS NOT NULL"
         energy, guesses = "upper", f"id NOT IN (SELECT id {relaxed})"
         queries.append(f"""
@@ -103,7 +103,9 @@ def _sources(workspace: Workspace, run: Run, wanted: str) -> list[str] | None:
             SELECT id, formula FROM (
                 SELECT file_index AS shard, file_row_number AS position, id, formula
                 FROM {scan(files["candidates"])} WHERE {wanted}
-            ) ANTI JOIN {scan(copies)} USING (shard, position)
+            ) ANTI JOIN (
+                FROM {scan(copies)} WHERE duplicate_of IS NOT NULL OR isfinite(known_energy)
+            ) USING (shard, position)
         ) USING (id)
         WHERE {guesses} AND in_domain AND model_id = {literal(run.settings.models[0].model_id)}
     """

@@ -4,16 +4,23 @@ The pool has a row for each candidate, with every column that `--where` and `--o
 It is made a shard at a time, so a further estimate is one more step in `estimate_shard`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from flows.stages.rank.cautions import with_cautions
 from flows.stages.rank.copies import Copies
-from flows.stages.rank.stability import stability_columns
+from flows.stages.rank.novelty import KnownCompounds
+from flows.stages.rank.stability import stability_of
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.crystal.oxidation import oxidation_columns
+from matformer.generation.candidates import LIBRARY_SCHEMA
+from matformer.generation.symmetry import space_group_of
 from matformer.hull import Hull
 from matformer.properties import Property, column_values, find_column
 from matformer.trained.card import ModelCard
@@ -31,6 +38,16 @@ HULL_SCHEMA = pa.schema(
         *((name, pa.string()) for name in ("decomposition", "known_as")),
     ]
 )
+# A library's own column of one of these names keeps it in the user's SQL, as it always did.
+YIELDING_SCHEMA = pa.schema(
+    [
+        *((name, pa.float64()) for name in ("e_above_hull_strict", "e_above_rivals")),
+        *((name, pa.string()) for name in ("rivals", "novelty", "compared_with", "caution")),
+        ("charge_balanced", pa.bool_()),
+        ("space_group", pa.int32()),
+        *((n, pa.string()) for n in ("oxidation_states", "judged_by", "force_field", "parent")),
+    ]
+)
 # Of the first model.
 ESTIMATE_SCHEMA = pa.schema(
     [
@@ -39,8 +56,10 @@ ESTIMATE_SCHEMA = pa.schema(
         ("duplicate_of", pa.string()),
         *HULL_SCHEMA,
         ("relaxed", pa.bool_()),
+        *YIELDING_SCHEMA,
     ]
 )
+_REPEATED = ("novelty", "compared_with", "caution", "judged_by")
 _FIXED = (*DESCRIPTION_SCHEMA.names, *ESTIMATE_SCHEMA.names, "run_id", "rank")
 
 
@@ -53,6 +72,15 @@ class ScoredModel:
     def read(self, start: int, n_rows: int) -> pl.DataFrame:
         scores = pl.scan_parquet(self.scores, glob=False, hive_partitioning=False)
         return scores.slice(start, n_rows).collect()
+
+
+class Extras(NamedTuple):
+    """What else goes into a library's pool."""
+
+    known: KnownCompounds | None = None
+    awaited: Mapping[str, pl.Series] = {}  # the checks' columns, each with no rows
+    finds_symmetry: bool = False  # of every row, which takes longer than scoring it
+    marks: Mapping[str, pl.Expr] = {}  # of refined cells: `judged_by` and the like
 
 
 def model_columns(models: Sequence[tuple[Property, str]]) -> list[str]:
@@ -76,6 +104,10 @@ def own_columns(library: Snapshot, predicted: Sequence[str]) -> dict[str, str]:
     """The pool's name for each stored column of the library. A prediction takes precedence."""
     names = ColumnNames([*_FIXED, *predicted])
     return {stored: names[stored] for stored in library.columns.values()}
+
+
+def is_generated(library: Snapshot) -> bool:
+    return set(LIBRARY_SCHEMA.names[4:]) <= library.columns.keys()
 
 
 def pool_table(
@@ -108,6 +140,7 @@ def estimate_shard(
     hull: Hull | None,
     predictions: Path,
     pool: Path,
+    extras: Extras = Extras(),  # noqa: B008
 ) -> tuple[Path, Path]:
     """Write the predictions and the pool for shard `index`, whose first row is `start`."""
     candidates = read_candidates(structures, library)
@@ -117,21 +150,36 @@ def estimate_shard(
         _predictions(model, own, candidates, library).with_columns(marks["duplicate_of"])
         for model, own in zip(models, scores, strict=True)
     ]
-    estimates = tables[0].with_columns(relaxed=False)
+    crystals = Crystals.from_arrow(read_columns(structures, STRUCTURE_SCHEMA.names))
+    estimates = tables[0].with_columns(
+        *oxidation_columns(crystals), relaxed=False, judged_by=pl.lit("network")
+    )
+    if extras.finds_symmetry:
+        groups = [space_group_of(crystals[c]) for c in range(len(crystals))]
+        estimates = estimates.with_columns(space_group=pl.Series(groups, dtype=pl.Int32))
+    elif is_generated(library):
+        given = pl.Series(candidates[library.columns["space_group"]])
+        estimates = estimates.with_columns(space_group=given.cast(pl.Int32, strict=False))
+    described = pl.DataFrame(candidates.select(["formula", "chemsys"]))
     if hull:
-        stability = stability_columns(hull, structures, models[0].card, scores[0], marks)
-        estimates = estimates.hstack(stability)
+        is_refined = bool(extras.marks)
+        stability = stability_of(hull, crystals, models[0].card, scores[0], marks, exact=is_refined)
+        estimates = estimates.with_columns(*stability, described["formula"])
+        estimates = with_cautions(hull, crystals, estimates, is_refined=is_refined)
+    if extras.known:
+        estimates = estimates.hstack(extras.known.columns(described.hstack(marks)))
+    estimates = estimates.with_columns(**extras.marks)
     predicted = {
         model.used.column: as_predicted(model.card.property, table["value"])
         for model, table in zip(models, tables, strict=True)
-    }
+    } | {name: empty.clear(len(candidates)) for name, empty in extras.awaited.items()}
     ranked_from = pool_table(
         candidates, own_columns(library, list(predicted)), estimates, predicted
     )
     repetitive = ["model_id", "property", "unit", "threshold"]
     return (
         write_shard(predictions, pl.concat(tables).to_arrow(), use_dictionary=repetitive),
-        write_shard(pool, ranked_from, use_dictionary=["elements.list.element"]),
+        write_shard(pool, ranked_from, use_dictionary=["elements.list.element", *_REPEATED]),
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from pathlib import Path
@@ -11,9 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import polars as pl
 import pyarrow as pa
 
+from flows.stages.rank.conditions import columns_named, condition_without
 from flows.stages.rank.pool import (
     ESTIMATE_SCHEMA,
+    YIELDING_SCHEMA,
     as_predicted,
+    is_generated,
     model_columns,
     own_columns,
     pool_table,
@@ -23,7 +26,8 @@ from matformer.errors import MatformerError
 from matformer.generation.candidates import GENERATED_COLUMN
 from matformer.properties import Property
 from storage.disk.engine import column_types, connect, copy_to, identifier, one_line, scan
-from storage.disk.runs import RunHull, RunSettings, Step
+from storage.disk.own_columns import CLASH_PREFIX
+from storage.disk.runs import RunColumn, RunHull, RunSettings, Step
 from storage.disk.shards import as_shard, read_columns, write_shard
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
@@ -37,7 +41,7 @@ CLASS_ORDER = "value, p_within DESC"
 # p_stable is flat past the calibration's tails, where the distance in interval widths still tells.
 STABILITY_ORDER = """
     p_stable DESC, no_known_compounds,
-    CASE WHEN known THEN e_above_hull ELSE e_above_hull / (upper - lower) END, value
+    greatest(e_above_hull, e_above_hull_strict) / if(known, 1, upper - lower), value
 """
 # Unchecked, the highest p_stable goes to underestimates, and to whatever fills a gap in the hull.
 # The generator's prior holds those back. The power was chosen on validation crystals.
@@ -51,9 +55,14 @@ class Filter(NamedTuple):
     description: str  # of what it removes
 
 
-class Rechecked(NamedTuple):
-    figures: pl.DataFrame  # by `id`, the pool's columns for crystals that were relaxed
-    broken: pl.Series  # the ids of those that collapsed or exploded
+class Revision(NamedTuple):
+    """What later stages change in a pool."""
+
+    among: Path | None = None  # a first ranking; only its crystals and the refined ones stay
+    refined: Sequence[Path] = ()  # pools whose rows take the place of earlier ones of their id
+    figures: Sequence[pl.DataFrame] = ()  # by `id`, new values for some columns
+    broken: Sequence[str] = ()  # the ids of guesses that collapsed or exploded
+    awaited: frozenset[str] = frozenset()  # columns that a later stage will fill
 
 
 def check_sql(
@@ -62,6 +71,7 @@ def check_sql(
     titles: Sequence[tuple[Property, str]],
     where: str | None,
     order_by: str | None,
+    checks: Mapping[str, RunColumn] = {},
 ) -> None:
     """Try the user's SQL on some of the library, with made-up estimates, before any scoring."""
     if not (where or order_by):
@@ -71,9 +81,10 @@ def check_sql(
     estimates = pl.DataFrame(dict.fromkeys(ESTIMATE_SCHEMA.names, ones))
     values = (as_predicted(quantity, ones) for quantity, _ in titles)
     predicted = dict(zip(model_columns(titles), values, strict=True))
+    predicted |= {name: ones.cast(empty.dtype) for name, empty in no_values(checks).items()}
     sample = pool_table(candidates, own_columns(library, list(predicted)), estimates, predicted)
     with workspace.scratch() as scratch, connect(workspace) as connection:
-        connection.execute(f"CREATE VIEW pool AS FROM {scan([write_shard(scratch, sample)])}")
+        _open_pool(connection, library, [write_shard(scratch, sample)], Revision())
         if where:
             with _blaming("--where", sample.column_names):
                 _check_condition(connection, where)
@@ -93,57 +104,84 @@ def generated_order(workspace: Workspace, library: Snapshot, hull: RunHull | Non
     return GENERATED_ORDER if is_complete else None
 
 
+def no_values(checks: Mapping[str, RunColumn]) -> dict[str, pl.Series]:
+    kinds = {"float": pl.Float64, "int": pl.Int64, "bool": pl.Boolean, "str": pl.String}
+    return {name: pl.Series(name, [], kinds[each.type]) for name, each in checks.items()}
+
+
 def rank_pool(
-    workspace: Workspace, library: Snapshot, pool: list[Path], settings: RunSettings, folder: Path
+    workspace: Workspace,
+    library: Snapshot,
+    pool: list[Path],
+    settings: RunSettings,
+    folder: Path,
+    revision: Revision = Revision(),  # noqa: B008
 ) -> tuple[Path, list[Step]]:
-    """Write the ranking into `folder`, and count what each filter removed."""
-    folder.mkdir()
+    """Write the ranking into `folder`, and count what each filter removed.
+
+    A condition waits until its columns are filled. What has been checked comes before what has not.
+    """
+    folder.mkdir(exist_ok=True)
     with connect(workspace) as connection, _blaming("--where or --order-by"):
-        connection.execute(f"CREATE VIEW pool AS FROM {scan(pool)}")
-        ranking, steps = _rank(connection, settings, _filters(settings), "", folder)
+        ours = _open_pool(connection, library, pool, revision)
+        where, order_by, awaited = settings.where, settings.order_by, revision.awaited - set(ours)
+        if awaited:
+            where = where and condition_without(connection, where, awaited)
+            order_by = None if awaited & columns_named(connection, None, order_by) else order_by
+        stability = STABILITY_ORDER
+        for name, hidden in ours.items():
+            stability = stability.replace(name, hidden)
+        usual = CLASS_ORDER if settings.models[0].classes else DEFAULT_ORDER
+        order = order_by or (stability if settings.hull else usual)
+        if revision.refined or revision.broken:
+            connection.register("broken", pa.table({"id": pa.array(revision.broken, pa.string())}))
+            order = f"(relaxed OR known) IS true DESC, id IN (FROM broken), {order}"
+        if revision.among and order_by in (None, GENERATED_ORDER):
+            verdicts = (identifier(name) for name, c in settings.checks.items() if c.is_verdict)
+            passed = "".join(f" AND {verdict}" for verdict in verdicts)
+            order = f"coalesce((true{passed})::INT, 0.5) DESC, {order}"
+        filters = _filters(settings.model_copy(update={"where": where}))
+        ranking, steps = _rank(connection, settings, filters, _order(order), ours, folder)
     n_usable = library.n_crystals
     first = Step(name="rejected", removed=library.n_rejected, left=n_usable, description="unusable")
     return ranking, [first, *steps]
 
 
-def rank_again(
-    workspace: Workspace,
-    pool: list[Path],
-    ranking: Path,
-    rechecked: Rechecked,
-    settings: RunSettings,
-) -> tuple[Path, list[Step]]:
-    """Replace a ranking by one of the same crystals, some with new figures. Gives its new steps.
-
-    What a force field or DFT has checked comes first, and what broke in relaxing last.
-    """
-    changed = [identifier(name) for name in rechecked.figures.columns if name != "id"]
-    replaced = ", ".join(f"figures.{name} AS {name}" for name in changed)
-    rows = f"""
-        WITH ranked AS (FROM {scan(pool)} WHERE id IN (SELECT id FROM {scan([ranking])}))
-        SELECT * REPLACE (NULL::VARCHAR AS duplicate_of) FROM ranked ANTI JOIN figures USING (id)
-        UNION ALL
-        SELECT ranked.* REPLACE ({replaced}, true AS relaxed) FROM ranked JOIN figures USING (id)
-    """
-    tiers = "(relaxed OR known) IS true DESC, id IN (FROM broken), "
-    filters = [
-        Filter(f"relaxed_{each.name}", each.condition, f"once relaxed, {each.description}")
-        for each in _filters(settings)
-    ]
-    with connect(workspace) as connection, _blaming("--where or --order-by"):
-        connection.register("figures", rechecked.figures.to_arrow())
-        connection.register("broken", rechecked.broken.to_frame().to_arrow())
-        connection.execute(f"CREATE VIEW pool AS {rows}")
-        again, steps = _rank(connection, settings, filters, tiers, ranking.parent)
-    if again != ranking:
-        ranking.unlink()
-    return again, [step for step in steps if step.removed]
+def _open_pool(
+    connection: Connection, library: Snapshot, pool: list[Path], revision: Revision
+) -> dict[str, str]:
+    """Make the view `pool`. Gives the hidden name of each column that yields to the library's."""
+    rows = f"FROM {scan(pool)}"
+    if revision.among:
+        ranked = f"id IN (SELECT id FROM {scan([revision.among])})"
+        rows = f"SELECT * REPLACE (NULL::VARCHAR AS duplicate_of) {rows} WHERE {ranked}"
+    for later in (scan([path]) for path in revision.refined):
+        rows = f"FROM ({rows}) WHERE id NOT IN (SELECT id FROM {later}) UNION ALL FROM {later}"
+    for n, figures in enumerate(revision.figures):
+        connection.register(f"figures_{n}", figures.to_arrow())
+        names = (identifier(name) for name in figures.columns if name != "id")
+        new = ", ".join(f"coalesce(new.{name}, old.{name}) AS {name}" for name in names)
+        joined = f"({rows}) AS old LEFT JOIN figures_{n} AS new USING (id)"
+        rows = f"SELECT old.* REPLACE ({new}) FROM {joined}"
+    taken = {name.lower() for name in library.columns.values()}
+    taken -= {"space_group"} if is_generated(library) else set()
+    ours = {name: identifier(f"run:{name}") for name in YIELDING_SCHEMA.names if name in taken}
+    for name, hidden in ours.items():
+        rows = (
+            f"SELECT * REPLACE ({CLASH_PREFIX}{name} AS {name}), {name} AS {hidden} FROM ({rows})"
+        )
+    connection.execute(f"CREATE VIEW pool AS {rows}")
+    return ours
 
 
 def _rank(
-    connection: Connection, settings: RunSettings, filters: list[Filter], tiers: str, folder: Path
+    connection: Connection,
+    settings: RunSettings,
+    filters: list[Filter],
+    order: str,
+    ours: Mapping[str, str],
+    folder: Path,
 ) -> tuple[Path, list[Step]]:
-    """Of the view `pool`. `tiers` are sort keys that go before the run's own."""
     passes = list(accumulate((f"({f.condition}\n)" for f in filters), "{} AND {}".format))
     # Duplicates go last, so that a crystal stays if any of its copies passes the other filters.
     surplus = f"""
@@ -153,14 +191,11 @@ def _rank(
             PARTITION BY coalesce(duplicate_of, id) ORDER BY duplicate_of IS NOT NULL, n_atoms, id
         ) > 1
     """
-    usual = CLASS_ORDER if settings.models[0].classes else DEFAULT_ORDER
-    order = tiers + _order(settings.order_by or (STABILITY_ORDER if settings.hull else usual))
     fixed = [name for name in TABLES["rankings"].columns if name not in ("run_id", "rank")]
-    columns = ", ".join(map(identifier, [*fixed, *(model.column for model in settings.models)]))
-    ranking = f"""
-        SELECT row_number() OVER () AS rank, *
-        FROM (SELECT {columns} FROM pool WHERE {passes[-1]} ORDER BY {order})
-    """
+    names = [*fixed, *(model.column for model in settings.models), *settings.checks]
+    columns = ", ".join(f"{ours.get(n, identifier(n))} AS {identifier(n)}" for n in names)
+    rows = f"FROM pool WHERE {passes[-1]} ORDER BY {order}"
+    ranking = f"SELECT row_number() OVER () AS rank, {columns} FROM ({rows})"
     counts = ", ".join(f"count(*) FILTER (WHERE {condition})" for condition in passes)
     connection.execute(f"CREATE TABLE surplus AS {surplus}")
     [n_left] = connection.execute(f"SELECT count(*), {counts} FROM pool").fetchall()

@@ -23,21 +23,21 @@ class UnfitHull(MatformerError):
 
 class Reference(NamedTuple):
     source: Snapshot
-    column: str  # of formation energies, under the source's own name
+    column: str  # of formation energies, under the source's own name; empty if none are used
 
     @property
     def name(self) -> str:
         return self.source.origin.name
 
     def rows(self, workspace: Workspace) -> str:
-        """SQL for the crystals that have an energy."""
-        energy = f"try_cast({identifier(self.source.columns[self.column])} AS DOUBLE)"
+        """SQL for the crystals that have an energy. With no column, all have an infinite one."""
+        stored = identifier(self.source.columns[self.column]) if self.column else "'inf'"
         return f"""
             SELECT * FROM (
                 SELECT file_index::BIGINT AS shard, file_row_number AS position, id, formula, {KEY},
-                       {energy} AS energy
+                       chemsys, try_cast({stored} AS DOUBLE) AS energy
                 FROM {scan(self.source.paths(workspace))}
-            ) WHERE isfinite(energy)
+            ) WHERE isfinite(energy) OR {not self.column}
         """
 
     def n_phases(self, workspace: Workspace) -> int:
@@ -50,10 +50,12 @@ class Reference(NamedTuple):
 class HullSources(NamedTuple):
     references: Sequence[Reference]
     relative: bool = False  # the library's own predictions compete too
+    known: Sequence[Reference] = ()  # crystals that are not new, though they give no energy
 
     @property
     def with_structures(self) -> list[Reference]:
-        return [each for each in self.references if each.source.origin.has_structures]
+        sources = (*self.references, *self.known)
+        return [each for each in sources if each.source.origin.has_structures]
 
     def record(self, workspace: Workspace) -> RunHull:
         references = [
@@ -66,7 +68,8 @@ class HullSources(NamedTuple):
             )
             for each in self.references
         ]
-        return RunHull(references=references, relative=self.relative)
+        known = [each.name for each in self.known]
+        return RunHull(references=references, relative=self.relative, known=known)
 
 
 def require_formation_energy(

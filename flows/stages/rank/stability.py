@@ -1,14 +1,16 @@
 """A run's hull, and where each candidate lies against it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from flows.stages.rank.references import Reference
+from flows.stages.rank.references import HullSources, Reference
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.energies.unearned import unearned_corrections
 from matformer.hull import Hull, phase_table
 from matformer.trained.card import ModelCard
 from matformer.trained.estimates import centres, chance_stable
@@ -18,8 +20,37 @@ from storage.disk.plans import by_shard, positions
 from storage.disk.shards import Rows, read_columns
 from storage.disk.workspace import Workspace
 
+WORSE = pl.max_horizontal("e_above_hull", "e_above_hull_strict")
 
-def reference_phases(workspace: Workspace, reference: Reference) -> Iterator[pl.DataFrame]:
+
+class HullWithStrict(Hull):
+    """On the scale `mp-gga`: `strict` has the same phases without their unearned corrections."""
+
+    def __init__(self, tables: Callable[..., Iterable[pl.DataFrame]]) -> None:
+        super().__init__(tables(), tables(predicted=True))
+        self.strict = Hull(tables(strict=True), tables(strict=True, predicted=True))
+
+
+def build_hull(
+    workspace: Workspace,
+    sources: HullSources,
+    own: Callable[[bool], Iterable[pl.DataFrame]] = lambda _: (),
+    *,
+    is_corrected: bool = False,
+) -> Hull:
+    """`own(strict)` gives the library's predicted phases, which only a relative hull takes."""
+
+    def tables(strict: bool = False, predicted: bool = False) -> Iterable[pl.DataFrame]:
+        if predicted:
+            return own(strict) if sources.relative else ()
+        return (t for each in sources.references for t in reference_phases(workspace, each, strict))
+
+    return HullWithStrict(tables) if is_corrected else Hull(tables(), tables(predicted=True))
+
+
+def reference_phases(
+    workspace: Workspace, reference: Reference, strict: bool = False
+) -> Iterator[pl.DataFrame]:
     paths = reference.source.paths(workspace)
     with workspace.scratch() as scratch:
         plan = scratch / "phases.parquet"
@@ -27,15 +58,21 @@ def reference_phases(workspace: Workspace, reference: Reference) -> Iterator[pl.
             phases = f"SELECT shard, position, energy FROM ({reference.rows(workspace)})"
             copy_to(connection, f"{phases} ORDER BY shard, position", plan)
         for shard, rows in by_shard(plan):
-            yield _phases(paths[shard], pl.Series(rows["energy"]).to_numpy(), positions(rows))
+            energies = pl.Series(rows["energy"]).to_numpy()
+            yield _phases(paths[shard], energies, strict, positions(rows))
 
 
 def predicted_phases(
-    structures: Path, card: ModelCard, scores: pl.DataFrame, copies: pl.DataFrame
+    structures: Path,
+    card: ModelCard,
+    scores: pl.DataFrame,
+    copies: pl.DataFrame,
+    strict: bool = False,
 ) -> pl.DataFrame:
     """A shard's own predictions, one for each crystal that is in the domain and not known."""
-    counts = scores["in_domain"] & copies["duplicate_of"].is_null() & copies["known_as"].is_null()
-    return _phases(structures, np.where(counts.to_numpy(), centres(card.property, scores), np.nan))
+    is_new = copies["duplicate_of"].is_null() & copies["known_energy"].is_null()
+    counts = (scores["in_domain"] & is_new).to_numpy()
+    return _phases(structures, np.where(counts, centres(card.property, scores), np.nan), strict)
 
 
 def stability_columns(
@@ -47,41 +84,60 @@ def stability_columns(
 
 
 def stability_of(
-    hull: Hull, crystals: Crystals, card: ModelCard, scores: pl.DataFrame, copies: pl.DataFrame
+    hull: Hull,
+    crystals: Crystals,
+    card: ModelCard,
+    scores: pl.DataFrame,
+    copies: pl.DataFrame,
+    *,
+    exact: bool = False,
 ) -> pl.DataFrame:
     """A known crystal is judged by its DFT energy, and so for certain.
 
     Its prediction would be set against its own true energy, which shows only the model's error.
     """
+    known = pl.col("known_energy").is_not_null()
+
+    def distance(found: pl.DataFrame, unearned: Any) -> pl.Expr:
+        # On a hull of predictions, a duplicate lies where its original does.
+        lowest = found["decomposition"].list.first().struct.field("id")
+        gap = pl.coalesce("known_energy", "value") + unearned - found["hull_energy"]
+        is_on_hull = (gap.abs() < ON_THE_HULL) | (~known & (pl.col("duplicate_of") == lowest))
+        return pl.when(is_on_hull).then(0.0).otherwise(gap).fill_nan(None)
+
     found = hull.decompose(crystals)
-    known, level = pl.col("known_as").is_not_null(), pl.col("hull_energy")
-    # On a hull of predictions, a duplicate lies where its original does.
-    lowest = pl.col("decomposition").list.first().struct.field("id")
-    gap = pl.coalesce("known_energy", "value") - level
-    is_on_hull = (gap.abs() < ON_THE_HULL) | (~known & (lowest == pl.col("duplicate_of")))
-    table = found.with_columns(*copies, value=centres(card.property, scores)).with_columns(
-        e_above_hull=pl.when(is_on_hull).then(0.0).otherwise(gap).fill_nan(None)
-    )
-    limits = (table["value"] - table["e_above_hull"]).to_numpy()
+    strict = plain = distance(found, 0.0)
+    if isinstance(hull, HullWithStrict):
+        strict = distance(
+            hull.strict.decompose(crystals), unearned_corrections(crystals, exact=exact)
+        )
+    table = found.with_columns(*copies, value=centres(card.property, scores))
+    table = table.with_columns(e_above_hull=plain, e_above_hull_strict=strict)
+    limits = table.select(pl.col("value") - WORSE).to_series().to_numpy()
     chance = pl.Series(chance_stable(card, scores, limits), nan_to_null=True)
     return table.select(
         "e_above_hull",
+        "e_above_hull_strict",
         "hull_energy",
         "no_known_compounds",
         "known_as",
-        _as_text(found["decomposition"]),
-        p_stable=pl.when(known).then((pl.col("e_above_hull") <= 0).cast(float)).otherwise(chance),
+        decomposition_text(found["decomposition"]),
+        p_stable=pl.when(known).then((WORSE <= 0).cast(float)).otherwise(chance),
         known=known,
         known_formula=hull.knows_formulas(crystals),
     )
 
 
-def _phases(structures: Path, energies: ArrayLike, rows: Rows | None = None) -> pl.DataFrame:
+def _phases(
+    structures: Path, energies: ArrayLike, strict: bool, rows: Rows | None = None
+) -> pl.DataFrame:
     table = read_columns(structures, ["id", "formula", *STRUCTURE_SCHEMA.names], rows)
-    return phase_table(Crystals.from_arrow(table), energies, table["id"], table["formula"])
+    crystals = Crystals.from_arrow(table)
+    energies = np.add(energies, unearned_corrections(crystals) if strict else 0.0)
+    return phase_table(crystals, energies, table["id"], table["formula"])
 
 
-def _as_text(decompositions: pl.Series) -> pl.Series:
+def decomposition_text(decompositions: pl.Series) -> pl.Series:
     """Such as `0.625 Fe2O3 (mp-19770) + 0.375 O`."""
     part = pl.element().struct
     words = (

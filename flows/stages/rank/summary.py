@@ -5,11 +5,11 @@ from typing import Literal, NamedTuple
 
 import polars as pl
 
+from flows.stages.rank.cautions import MEANINGS, N_CAUTIONED
 from flows.stages.rank.ranking import GENERATED_ORDER
 from matformer.disorder.cautions import UNCALIBRATED
 from matformer.generation.candidates import GENERATED_COLUMN
 from matformer.properties import MP_GGA
-from matformer.trained.catalogue import GGA_MODEL
 from storage.disk.runs import Run, RunHull, RunRelaxation, Step, list_runs
 from storage.disk.shards import is_whole
 from storage.disk.workspace import Workspace
@@ -74,7 +74,13 @@ def _lines(run: Run) -> Iterator[Line]:
     yield from (_filter_line(step) for step in run.funnel[1:] if step not in again)
     if run.relaxation:
         yield from _relaxation_lines(run.relaxation)
+    yield from map(Line, run.notes)
     yield from map(_filter_line, again)
+    if settings.hull and settings.hull.known:
+        yield Line(f"Novelty is also judged against {', '.join(settings.hull.known)}.")
+    for kind, n in run.n_cautions.items():
+        among = "ranked candidates" if kind == "no hull" else f"of the top {N_CAUTIONED}"
+        yield Line(f"{n:,} {among} have the caution '{kind}'. {MEANINGS[kind]}", "caution")
     if run.n_known:
         yield Line(
             f"{run.n_known:,} of those are already in the hull's reference, and are judged by its "
@@ -96,6 +102,8 @@ def _lines(run: Run) -> Iterator[Line]:
 
 
 def _filter_line(step: Step) -> Line:
+    if step.removed < 0:
+        return Line(f"{-step.removed:,} more were {step.description}.")
     return Line(
         f"Filter {step.name} removed {step.removed:,} ({step.description}); {step.left:,} left."
     )
@@ -107,13 +115,14 @@ def _relaxation_lines(done: RunRelaxation) -> Iterator[Line]:
     yield Line(f"{describe_endings(done.force_field, done.endings)}{reused}")
     if done.has_energies:
         yield Line(
-            f"Relaxed crystals come first. {done.force_field} and {GGA_MODEL} judged them "
+            f"Relaxed crystals come first. {done.force_field} and {done.network} judged them "
             "together; both are models, and neither is DFT."
         )
     else:
         yield Line(
             f"Relaxed crystals come first. The energies of {done.force_field} are not calibrated "
-            f"to the scale {MP_GGA}, so {GGA_MODEL} alone judged its cells.",
+            f"to the scale {MP_GGA}, so {done.network} alone judged its cells. "
+            "`matformer calibrate-force-field` puts them there.",
             "caution",
         )
 
@@ -154,11 +163,15 @@ def _describe_hull(hull: RunHull) -> str:
 def top_of(workspace: Workspace, run: Run, n_rows: int) -> pl.DataFrame:
     """The best rows, with the columns that are worth a glance."""
     [path] = run.files(workspace)["rankings"]
-    hidden = ["known_as", "hull_energy", "decomposition"]
+    top = pl.scan_parquet(path, glob=False, hive_partitioning=False).head(n_rows).collect()
+    hidden = ["known_as", "hull_energy", "decomposition", "e_above_rivals", "rivals"]
+    hidden += ["compared_with", "charge_balanced", "force_field"]
     hidden += [] if run.settings.hull else ["known", "no_known_compounds", "known_formula"]
     hidden += [] if run.relaxation else ["relaxed"]
-    ranking = pl.scan_parquet(path, glob=False, hive_partitioning=False)
-    return ranking.drop(hidden, strict=False).head(n_rows).collect()
+    rare = {"e_above_hull_strict", "novelty", "caution", "parent", "oxidation_states"}
+    rare |= {name for name in run.settings.checks if name.endswith("_message")}
+    hidden += [name for name in rare & {*top.columns} if top[name].is_null().all()]
+    return top.drop(hidden, strict=False)
 
 
 def new_at_the_top(workspace: Workspace, run: Run) -> list[str] | None:

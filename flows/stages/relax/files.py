@@ -6,21 +6,31 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 import pyarrow.parquet as pq
 
+from flows.stages.disorder.merging import lowest_orderings
+from flows.stages.force_fields import ForceFieldChoice
+from flows.stages.rank.refined import as_library, scores_of
 from flows.stages.rank.summary import describe_endings
-from flows.stages.relax.shortlist import SURPRISING
-from flows.stages.relax.store import Relaxer, crystals_in, relax_guesses
-from flows.stages.relax.verdicts import judge, score_cells
+from flows.stages.relax.cells import (
+    INITIAL,
+    IS_SOUND,
+    SURPRISING,
+    constraint_columns,
+    relax_rows,
+    relaxations_table,
+    weighing,
+    with_network,
+)
 from matformer.crystal.crystals import STRUCTURE_SCHEMA
-from matformer.errors import MatformerError
-from matformer.files import write_whole
+from matformer.methods.relaxation import Relaxation
 from matformer.properties import MP_GGA
-from matformer.trained.card import read_card
-from matformer.trained.catalogue import GGA_UNRELAXED_MODEL, find_model
+from matformer.trained.catalogue import GGA_MODEL, GGA_UNRELAXED_MODEL
 from matformer.trained.estimates import describe
+from storage.disk.outputs import check_output, write_output
+from storage.disk.registry import bundled_model
 from storage.disk.shards import read_columns
+from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import SCALE_KEY, check_source, combine, fetch_source, require_crystals
 from storage.jobs.executors import Executor
@@ -31,54 +41,69 @@ FORCE_FIELD_KEY = "force_field"  # in the file's metadata: its energies are a mo
 
 
 def relax_files(
-    workspace: Workspace, sources: Sequence[str], output: Path, relaxer: Relaxer, executor: Executor
+    workspace: Workspace,
+    sources: Sequence[str],
+    output: Path,
+    relaxer: ForceFieldChoice,
+    executor: Executor,
+    *,
+    orderings: int | None = None,
+    keep_cell: bool = False,
 ) -> pl.DataFrame:
     """Write a row for each usable crystal, and give those rows."""
-    _check_output(output)
+    check_output(output, "holds no relaxed cells", FORCE_FIELD_KEY)
     for source in sources:
         check_source(source)
     relaxer.check()
     with workspace.in_use():
-        library = combine(
-            workspace, [fetch_source(workspace, each) for each in dict.fromkeys(sources)]
+        library = given_crystals(workspace, sources, orderings, executor, relaxer.device)
+        table = relax_library(
+            workspace, library, relaxer, executor, Relaxation(keep_cell=keep_cell)
         )
-        require_crystals(workspace, library)
-        for each in (each for batch in library.batches(workspace) for each in batch.rejected):
-            log.warning("Rejected %s: %s: %s", *each)
-        names = ["id", "formula", *STRUCTURE_SCHEMA.names]
-        shards = (pl.DataFrame(read_columns(path, names)) for path in library.paths(workspace))
-        table = pl.concat(_relaxed(workspace, shard, relaxer, executor) for shard in shards)
-    stated = {SCALE_KEY: MP_GGA, FORCE_FIELD_KEY: relaxer.name}
-    with write_whole(output) as partial:
-        pq.write_table(
-            table.to_arrow().replace_schema_metadata(stated), partial, compression="zstd"
-        )
+    write_output(output, table.to_arrow(), {SCALE_KEY: MP_GGA, FORCE_FIELD_KEY: relaxer.name})
     log.info("%s", describe_endings(relaxer.name, dict(table["ending"].value_counts().iter_rows())))
     return table
 
 
-def _relaxed(
-    workspace: Workspace, guesses: pl.DataFrame, relaxer: Relaxer, executor: Executor
+def given_crystals(
+    workspace: Workspace,
+    sources: Sequence[str],
+    orderings: int | None,
+    executor: Executor,
+    device: str,
+) -> Snapshot:
+    """One library, with the lowest of its orderings for each disordered crystal."""
+    parts = [fetch_source(workspace, each) for each in dict.fromkeys(sources)]
+    library = lowest_orderings(workspace, combine(workspace, parts), orderings, executor, device)
+    require_crystals(workspace, library)
+    for path in library.rejected_paths(workspace):
+        for each in pq.ParquetFile(path).read().to_pylist():
+            log.warning("Rejected %s: %s: %s", *each.values())
+    return library
+
+
+def relax_library(
+    workspace: Workspace,
+    library: Snapshot,
+    choice: ForceFieldChoice,
+    executor: Executor,
+    method: Relaxation = Relaxation(),  # noqa: B008
 ) -> pl.DataFrame:
-    model = find_model(GGA_UNRELAXED_MODEL)
-    scores = score_cells(model, crystals_in(guesses), "exact", relaxer.device)
-    expected = describe(read_card(model), scores)["upper"] + SURPRISING
-    guesses = guesses.with_columns(ceiling=np.inf, expected=expected)
-    results, _ = relax_guesses(workspace, guesses, relaxer, executor)
-    table = judge(guesses, results, relaxer).table.insert_column(1, guesses["formula"])
-    return table.hstack(guesses.select(pl.col(STRUCTURE_SCHEMA.names).name.prefix("initial_")))
-
-
-def _check_output(output: Path) -> None:
-    """Only an earlier file of relaxed cells is replaced, since that can be made again."""
-    if output.suffix.lower() not in (".parquet", ".pq") or output.is_dir():
-        raise MatformerError(
-            f"The output is a Parquet file. Name one, such as {output.stem}.parquet."
-        )
-    try:
-        is_free = not output.exists() or not output.stat().st_size
-        is_free = is_free or FORCE_FIELD_KEY.encode() in (pq.read_metadata(output).metadata or {})
-    except pa.ArrowException:
-        is_free = False
-    if not is_free:
-        raise MatformerError(f"{output} exists and holds no relaxed cells. Name another file.")
+    """The columns of `relaxations`, with each crystal's formula and first cell."""
+    before, after = (bundled_model(workspace, name) for name in (GGA_UNRELAXED_MODEL, GGA_MODEL))
+    constraints, how = constraint_columns(library), (executor, choice.device)
+    tables = []
+    for shard, path in zip(library.shards, library.paths(workspace), strict=True):
+        part = library.model_copy(update={"shards": [shard]})
+        names = ["id", "formula", *STRUCTURE_SCHEMA.names, *constraints]
+        upper = describe(before.card, scores_of(workspace, part, before, *how))["upper"]
+        guesses = pl.DataFrame(read_columns(path, names))
+        guesses = guesses.with_columns(ceiling=np.inf, expected=upper + SURPRISING)
+        rows, _ = relax_rows(workspace, guesses, choice, executor, method)
+        scores = scores_of(workspace, as_library(workspace, part, rows), after, *how)
+        rows = with_network(rows, scores["estimate"])
+        promised = describe(*weighing(choice.calibration(workspace), rows)(after.card, scores))
+        promised = promised.hstack(rows.select("id", "ending")).filter(IS_SOUND)
+        table = relaxations_table(rows, promised, choice.name).insert_column(1, guesses["formula"])
+        tables.append(table.hstack([*rows.select(INITIAL), *guesses.select(constraints)]))
+    return pl.concat(tables)

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from collections.abc import Callable
 
 import polars as pl
 
@@ -9,9 +10,12 @@ from flows.stages.train.evaluation import cells_for, score_labelled
 from flows.stages.train.label_scales import require_same_scale, warn_of_corrections
 from flows.stages.train.labels import Labels
 from matformer.errors import MatformerError
+from matformer.numerics.arrays import Floats
 from matformer.trained.card import CARD_FILE, card_text
+from matformer.trained.estimates import first_of_each
 from matformer.trained.metrics import measure
 from matformer.trained.recalibration import MIN_LABELS, recalibrated
+from matformer.trust.calibration import ENOUGH_LABELS
 from storage.disk.registry import (
     ModelName,
     StoredModel,
@@ -30,9 +34,17 @@ MAX_SHIFT = 10  # in the model's thresholds; more is another scale or unit, not 
 
 
 def recalibrate_model(
-    model: StoredModel, labels: Labels, name: str, executor: Executor, device: str = "auto"
+    model: StoredModel,
+    labels: Labels,
+    name: str,
+    executor: Executor,
+    device: str = "auto",
+    levels_of: Callable[[pl.DataFrame], Floats | None] = lambda _: None,
 ) -> StoredModel:
-    """Every labelled crystal counts, in any split, but for those that the model was trained on."""
+    """Each distinct crystal counts, in any split, but for those that the model was trained on.
+
+    `levels_of` gives a hull's energy for each scored row, against which `p_stable` is fitted.
+    """
     workspace, source, old = labels.workspace, labels.source.origin.name, model.card
     check_name(name)
     if read_name(workspace, name) and not resolve_model(workspace, name).card.recalibrated_on:
@@ -52,7 +64,14 @@ def recalibrate_model(
             f"'{labels.column}' of {source} is typically {abs(before.median_error):.3g} from what "
             f"{old.name} predicts. Check its unit; for another scale, use `train --init`."
         )
-    card = recalibrated(old, name, source, scored, values)
+    levels = levels_of(scored) if len(scored) >= ENOUGH_LABELS else None
+    if levels is None and old.stability:
+        log.warning(
+            "p_stable follows the new intervals, but keeps its old allowance for selection. "
+            "To fit that too, give --hull and %s or more crystals.",
+            ENOUGH_LABELS,
+        )
+    card = recalibrated(old, name, source, scored, values, levels)
     with workspace.scratch() as scratch, workspace.lock(f"training-{name}", "training"):
         folder = shutil.copytree(model.folder, scratch / "model", copy_function=shutil.copyfile)
         (folder / CARD_FILE).write_text(card_text(card), encoding="utf-8")
@@ -87,11 +106,16 @@ def _new_to(model: StoredModel, labels: Labels, executor: Executor, device: str)
     if scored is not None:
         # In an order that does not depend on the shards, so that the folds do not either.
         scored = scored.filter("in_domain", ~pl.col("seen_in_training")).sort(KEY, "label")
+        scored = scored.filter(first_of_each(scored))
     if scored is None or len(scored) < MIN_LABELS:
         raise MatformerError(
             f"Of {n_labelled} crystals with a usable '{labels.column}', fewer than {MIN_LABELS} "
-            f"are new to {model.card.name} and in its domain. Give more, at best a few hundred."
+            f"are distinct, new to {model.card.name} and in its domain. "
+            "Give more, at best a few hundred."
         )
     if n_left_out := n_labelled - len(scored):
-        log.info("Left out %s that it was trained on or that are outside its domain.", n_left_out)
+        log.info(
+            "Left out %s that it was trained on, are outside its domain or repeat another.",
+            n_left_out,
+        )
     return scored

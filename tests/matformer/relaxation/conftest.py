@@ -1,12 +1,12 @@
 import pytest
 
-from flows.stages.relax.store import Relaxer
+from flows.stages.force_fields import ForceFieldChoice
 from tools.reference import crystals_of, read_set
 
 
 @pytest.fixture(scope="session")
 def sevennet():
-    return Relaxer("sevennet-0", "cpu").open()
+    return ForceFieldChoice("sevennet-0", "cpu").open()
 
 
 @pytest.fixture(scope="session")

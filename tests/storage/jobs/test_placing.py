@@ -20,7 +20,7 @@ from tests.processes import DASK, DASK_ON_LOOPBACK, free_port, run, started
 PLACES = """
 import os, sys, time
 from pathlib import Path
-from flows.stages.relax.store import Relaxer
+from flows.stages.force_fields import ForceFieldChoice
 from flows.stages.score.loaded import load_model
 from matformer.trained.catalogue import DEFAULT_MODEL, find_model
 from storage.disk.workspace import Workspace
@@ -29,7 +29,7 @@ from storage.jobs.placing import placed
 
 def job():
     load_model(find_model(DEFAULT_MODEL), workers_device)
-    Relaxer("sevennet-0", workers_device).open()
+    ForceFieldChoice("sevennet-0", workers_device).open()
     while len(Path(os.environ["PRETEND_LOG"]).read_text().splitlines()) < 4:
         time.sleep(0.05)  # until the other worker has begun
 

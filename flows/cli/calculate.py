@@ -1,3 +1,0 @@
-def calculate() -> None:
-    """Calculate crystals with DFT."""
-    raise NotImplementedError

@@ -1,3 +1,0 @@
-def check() -> None:
-    """Check crystals."""
-    raise NotImplementedError

@@ -1,0 +1,92 @@
+"""Why a row's stability is less sure than its figures say. Each caution is `kind: detail`."""
+
+import re
+from functools import lru_cache
+
+import numpy as np
+import polars as pl
+
+from flows.stages.rank.stability import WORSE, HullWithStrict
+from matformer.crystal.connectivity import connectivity_of
+from matformer.crystal.crystals import Crystal, Crystals
+from matformer.crystal.elements import SYMBOLS
+from matformer.crystal.formulas import formulas
+from matformer.crystal.written_formulas import bare_atoms
+from matformer.hull import Hull
+from matformer.hull.gaps import elements_without_compounds
+
+DEEP = 0.1  # eV/atom under the hull: lower than six in seven of WBM's stable crystals
+N_CAUTIONED = 100  # the top of a ranking, whose cautions its summary counts
+MEANINGS = {
+    "no hull": "The hull lacks an element's compounds, or a molecule that the crystal holds, so "
+    "p_stable is null.",
+    "thin hull": f"So far under it, over {DEEP} eV/atom, it most often lacks that system's phases.",
+    "molecules": "They hold neutral molecules, and may be mere mixtures.",
+    "layers": "Their layers or chains only touch, and neither PBE nor a force field binds those.",
+    "mixed U": "They are compared with phases that are calculated without their Hubbard U.",
+    "f electrons": "DFT's own energies for that element depend on its magnetic state or potential.",
+}
+_HUBBARD, _OPEN_F = "V|Cr|Mn|Fe|Co|Ni|Mo|W", "Ce|Eu|Yb|Pa|U|Np|Pu"
+
+
+def with_cautions(
+    hull: Hull, crystals: Crystals, rows: pl.DataFrame, *, is_refined: bool
+) -> pl.DataFrame:
+    """`rows` has `formula`, `oxidation_states` and `stability_of`. Only refined cells are read."""
+    lacking = elements_without_compounds(hull, crystals)
+    bonding = pl.Series([None] * len(rows), dtype=pl.String)
+    if is_refined:
+        states = rows["oxidation_states"]
+        bonding = pl.Series(
+            [_of_bonding(hull, crystals[c], s) for c, s in enumerate(states)], dtype=pl.String
+        )
+    found = [
+        "no hull: it has no compound of " + lacking,
+        bonding,
+        pl.when(WORSE < -DEEP).then(pl.lit("thin hull: it may lack phases here")),
+    ]
+    if isinstance(hull, HullWithStrict):
+        metal, has_u = _element(pl.col("formula"), _HUBBARD), _element(pl.col("formula"), "O|F")
+        phases = pl.col("decomposition").str.replace_all(r" \([^)]*\)", "").str.split(" + ")
+        plain = (
+            _element(pl.element(), _HUBBARD).is_not_null() & _element(pl.element(), "O|F").is_null()
+        )
+        found.append(
+            pl.when(has_u.is_not_null(), phases.list.eval(plain).list.any()).then(
+                "mixed U: " + metal
+            )
+        )
+        found.append("f electrons: " + _element(pl.col("formula"), _OPEN_F))
+    text = pl.concat_str(found, separator="; ", ignore_nulls=True).replace("", None)
+    rows = rows.with_columns(caution=pl.when(~pl.col("known")).then(text))
+    is_blind = pl.col("caution").str.contains("no hull:", literal=True)
+    return rows.with_columns(p_stable=pl.when(is_blind).then(None).otherwise("p_stable"))
+
+
+def _element(formula: pl.Expr, among: str) -> pl.Expr:
+    return formula.str.extract(rf"({among})(?:[^a-z]|$)")
+
+
+def _of_bonding(hull: Hull, crystal: Crystal, oxidation_states: str | None) -> str | None:
+    dimensions, molecules = _connectivity(*(part.tobytes() for part in crystal), oxidation_states)
+    if molecules and len(set(crystal.numbers)) > 1:
+        atoms = bare_atoms(molecules)
+        names, own = formulas(atoms), formulas(Crystals.stack([crystal]))[0]
+        is_unknown = ~hull.knows_formulas(atoms) & (names != own) & ~names.is_in(SYMBOLS)
+        if is_unknown.any():
+            return f"no hull: it lacks the molecule {names.filter(is_unknown)[0]}"
+        return f"molecules: {', '.join(names.unique().sort())}"
+    return f"layers: bonded in {dimensions} dimensions" if 0 < dimensions < 3 else None
+
+
+@lru_cache(maxsize=4096)  # each round of relaxing ranks the earlier rounds' cells again
+def _connectivity(
+    lattice: bytes, atoms: bytes, places: bytes, states: str | None
+) -> tuple[int, list[dict[int, int]]]:
+    numbers = np.frombuffer(atoms, np.int16)
+    crystal = Crystal(
+        np.frombuffer(lattice).reshape(3, 3), numbers, np.frombuffer(places).reshape(-1, 3)
+    )
+    by_symbol = dict(re.findall(r"([A-Za-z]+)(\S+)", states or ""))
+    charges = np.array([float(by_symbol[SYMBOLS[z]]) for z in numbers]) if states else None
+    return connectivity_of(crystal, charges)

@@ -1,0 +1,97 @@
+"""`--relax N`: the best of a ranking, relaxed in rounds and ranked again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+
+from flows.stages.force_fields import ForceFieldChoice
+from flows.stages.rank.refined import (
+    as_library,
+    for_refined_cells,
+    scored_cells,
+    scores_of,
+    with_refined,
+)
+from flows.stages.rank.run import PendingRun
+from flows.stages.relax.cells import IS_SOUND, relax_rows, relaxations_table, weighing, with_network
+from flows.stages.relax.shortlist import next_round, shortlist
+from matformer.relaxation.descent import Termination
+from matformer.trained.estimates import describe
+from storage.disk.registry import StoredModel
+from storage.disk.runs import RunRelaxation
+from storage.disk.workspace import Workspace
+from storage.jobs.executors import Executor
+
+JUDGE = "force field"
+FILLED = ("relaxed", "force_field")  # the columns that only this stage gives a meaning
+N_ROUNDS, LEAST_ROUND = 5, 5
+N_HOPEFULS, MOST_HOPEFULS = 50, 30_000  # later rounds choose from 50 times as many as are wanted
+
+
+def relax_best(
+    workspace: Workspace,
+    draft: PendingRun,
+    models: Sequence[StoredModel],
+    n_wanted: int,
+    relaxer: ForceFieldChoice,
+    executor: Executor,
+) -> PendingRun:
+    """Only against a hull of DFT results, and in the default order, is there anything to learn."""
+    settings, pending = draft.run.settings, draft
+    is_relative = bool(settings.hull and settings.hull.relative)
+    learns = bool(settings.hull and not is_relative and not settings.order_by)
+    size = max(n_wanted, min(MOST_HOPEFULS, N_HOPEFULS * n_wanted)) if learns else n_wanted
+    hopefuls = shortlist(workspace, draft.run.library, draft.ranking, size, anchored=is_relative)
+    n_wanted, n_done = min(n_wanted, len(hopefuls)), 0
+    step = max(LEAST_ROUND, int(np.ceil(n_wanted / N_ROUNDS))) if learns else n_wanted
+    while n_next := min(step, n_wanted - n_done):
+        guesses = next_round(pending, hopefuls, n_next) if n_done else hopefuls.head(n_next)
+        rows, n_computed = relax_rows(workspace, guesses, relaxer, executor)
+        pending = with_relaxed(workspace, pending, rows, n_computed, models, relaxer, executor)
+        n_done += n_next
+    return pending.ranked_again(workspace, *FILLED)
+
+
+def with_relaxed(
+    workspace: Workspace,
+    pending: PendingRun,
+    new: pl.DataFrame,
+    n_computed: int,
+    models: Sequence[StoredModel],
+    choice: ForceFieldChoice,
+    executor: Executor,
+) -> PendingRun:
+    """Adds rows of `as_rows` to the run's relaxed cells."""
+    run, calibration = pending.run, choice.calibration(workspace)
+    models = [for_refined_cells(workspace, model) for model in models]
+    how = executor, choice.device
+    scores = scores_of(workspace, as_library(workspace, run.library, new), models[0], *how)
+    rows = with_network(new, scores["estimate"])
+    if JUDGE in pending.measured:
+        rows = pl.concat([pending.measured[JUDGE].join(rows, on="id", how="anti"), rows])
+    sound = rows.filter(IS_SOUND).sort("energy", "id")
+    promised = sound.select("id", **dict.fromkeys(("value", "lower", "upper"), "energy"))
+    if len(sound):
+        marks = {"judged_by": pl.lit(JUDGE if calibration else "network")}
+        marks["force_field"] = pl.lit(choice.name)
+        weigh = weighing(calibration, sound)
+        cells = scored_cells(workspace, pending, sound, models, weigh, marks, *how)
+        first = cells.models[0]
+        promised = describe(first.card, first.read(0, len(sound))).with_columns(sound["id"])
+        pending = with_refined(workspace, pending, JUDGE, cells)
+    broken = rows.filter(pl.col("ending").is_in([Termination.COLLAPSED, Termination.EXPLODED]))
+    pending = pending._replace(
+        measured={**pending.measured, JUDGE: rows},
+        revision=pending.revision._replace(broken=broken["id"].to_list()),
+    ).with_table("relaxations", relaxations_table(rows, promised, choice.name))
+    record = RunRelaxation(
+        force_field=choice.name,
+        network=models[0].card.name,
+        has_energies=calibration is not None,
+        n_asked=len(rows),
+        n_computed=n_computed + (run.relaxation.n_computed if run.relaxation else 0),
+        endings=dict(rows["ending"].value_counts().sort("ending").iter_rows()),
+        file=pending.run.tables["relaxations"][0],
+    )
+    return pending.with_run(relaxation=record)

@@ -1,0 +1,61 @@
+"""What holds a crystal together: a network, or layers and molecules that only touch."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from ase.neighborlist import neighbor_list
+
+from matformer.crystal.crystals import Crystal
+from matformer.crystal.oxidation import BOND_SLACK, valences
+from matformer.numerics.arrays import Floats, Ints
+
+CONTACT_SLACK = 1.35  # on two covalent radii, where one atom is a metal's
+
+
+class Connectivity(NamedTuple):
+    dimensions: int  # of its largest network
+    molecules: list[dict[int, int]]  # the atoms of each neutral one that no metal is part of
+
+
+def connectivity_of(crystal: Crystal, charges: Floats | None = None) -> Connectivity:
+    """A group of non-metals is neutral if its `charges` say so, or if it touches no metal."""
+    lattice, numbers, frac_coords = crystal
+    is_metal = (valences().usual_charge[numbers] == 0) & ~np.isin(numbers, (2, 5, 10, 18, 36, 54))
+    atoms = Atoms(numbers, cell=lattice, scaled_positions=frac_coords, pbc=True)
+    radii = covalent_radii[numbers]
+    i, j, shifts, lengths = neighbor_list("ijSd", atoms, CONTACT_SLACK * radii)
+    is_contact = is_metal[i] | is_metal[j]
+    has_hydrogen = (numbers[i] == 1) != (numbers[j] == 1)  # whose bonds stretch the most
+    is_bond = ~is_contact & (has_hydrogen | (lengths < BOND_SLACK * (radii[i] + radii[j])))
+    whole, groups = (
+        _pieces(len(numbers), i[k], j[k], shifts[k]) for k in (is_bond | is_contact, is_bond)
+    )
+    molecules = []
+    for members, dimensions in groups:
+        is_free = not np.isin(i[is_contact], members).any()
+        is_neutral = charges is not None and abs(charges[members].sum()) < 1e-6
+        if not dimensions and len(members) > 1 and (is_free or is_neutral):
+            molecules.append(dict(Counter(numbers[members].tolist())))
+    return Connectivity(max(dimensions for _, dimensions in whole), molecules)
+
+
+def _pieces(n_atoms: int, i: Ints, j: Ints, shifts: Ints) -> list[tuple[list[int], int]]:
+    """The atoms of each connected piece, and in how many directions it meets its own images."""
+    starts, images, pieces = np.searchsorted(i, np.arange(n_atoms + 1)), {}, []
+    for first in range(n_atoms):
+        if first in images:
+            continue
+        images[first], members, loops = np.zeros(3, int), [first], [np.zeros(3, int)]
+        for atom in members:
+            for edge in range(starts[atom], starts[atom + 1]):
+                image, other = images[atom] + shifts[edge], int(j[edge])
+                if other in images:
+                    loops.append(image - images[other])
+                else:
+                    images[other] = image
+                    members.append(other)
+        pieces.append((members, int(np.linalg.matrix_rank(np.array(loops)))))
+    return pieces
