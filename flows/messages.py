@@ -1,6 +1,7 @@
 """Where the log lines of all three packages go: to standard error, or to a flow run's log."""
 
 import logging
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ from matformer.errors import MatformerError
 from matformer.numerics.gpu_faults import fault_in_a_run, is_gpu_fault
 
 _PACKAGES = ("matformer", "storage", "flows")
+_NO_MEMORY = re.compile(r"(?i)can(?:no|')t allocate memory|bad_alloc|failed to allocate")
 
 
 class _ToStandardError(logging.Handler):
@@ -45,6 +47,11 @@ def cause_of(error: BaseException) -> str | None:
         return str(error)
     if is_gpu_fault(error):
         return fault_in_a_run(error)
+    if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+        return (
+            "The memory ran out. What was finished is kept. Run again on fewer cores "
+            "(MATFORMER_CORES=1), or lower --limit, --max-atoms, --orderings or --batch-size."
+        )
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""
         return f"{where}{error.strerror or error}. Check the path and the disk, and run again."

@@ -12,7 +12,9 @@ def generate(
     systems: Annotated[
         list[str], typer.Argument(metavar="SYSTEM...", help="Such as Li-Fe-O or 'Li-*-O'.")
     ],
-    output: Annotated[Path, typer.Option(metavar="FILE", help="The Parquet library to write.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The Parquet library to write.")
+    ],
     prototypes: Annotated[str | None, screen_option("prototypes", "SOURCE")] = None,
     limit: Annotated[int | None, screen_option("limit", "N", min=1)] = None,
     subsystems: Annotated[

@@ -19,13 +19,20 @@ MAX_CELL_WIDTH = 100
 _NEGATIVE_NUMBER = re.compile(r"-[0-9]+(?:\.[0-9]+)?")  # SQL's decimals arrive as text
 
 
+class _PlainLineEnds:
+    """`csv` quotes a carriage return in a cell only if its own line ends have one."""
+
+    def write(self, row: str) -> None:
+        sys.stdout.write(row.removesuffix("\r\n") + "\n")
+
+
 def print_frame(frame: pl.DataFrame) -> None:
     print_rows(frame.columns, frame.iter_rows())
 
 
 def print_rows(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     if not sys.stdout.isatty():
-        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer = csv.writer(_PlainLineEnds(), lineterminator="\r\n")
         writer.writerow(map(_piped, header))
         writer.writerows([_piped(value) for value in row] for row in rows)
         sys.stdout.flush()

@@ -5,7 +5,8 @@ import typer
 
 from flows.cli.options import WorkspaceOption
 from flows.cli.output import print_rows
-from flows.messages import tell
+from flows.messages import cause_of, tell
+from matformer.errors import MatformerError
 
 
 def prune(
@@ -42,5 +43,8 @@ def prune(
         shown = {path for each in waste for path in each.paths}
         delete_waste(find_waste(folder, keep or folder.settings().published_runs, graphs), shown)
     tell(f"Freed {total}.")
-    if not publish(folder):
-        tell(how_to_publish(folder))
+    try:
+        if not publish(folder):
+            tell(how_to_publish(folder))
+    except (OSError, MatformerError) as error:  # the disk may still be too full for a new file
+        tell(f"The database keeps the old runs until `matformer publish`: {cause_of(error)}")

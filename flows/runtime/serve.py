@@ -19,6 +19,7 @@ import typer
 from flows.messages import tell
 from flows.runtime.deploy import PREFECT, deploy_all
 from matformer.errors import MatformerError
+from matformer.numerics.processes import end_with_this_process
 
 HOST = "127.0.0.1"
 POOLS = ("cpu", "gpu")
@@ -67,6 +68,7 @@ def _running(*arguments: str) -> Iterator[subprocess.Popen[bytes]]:
     process = subprocess.Popen(
         [*PREFECT, *arguments], stdin=subprocess.DEVNULL, start_new_session=True
     )
+    let_go = end_with_this_process(-process.pid)
     try:
         yield process
     finally:
@@ -76,6 +78,7 @@ def _running(*arguments: str) -> Iterator[subprocess.Popen[bytes]]:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+        let_go()
 
 
 def _wait_for(url: str, processes: list[subprocess.Popen[bytes]]) -> None:

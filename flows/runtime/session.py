@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import atexit
 import os
 import re
 import signal
 import subprocess
-import sys
 import threading
 from collections.abc import Collection
 from contextlib import suppress
@@ -15,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from matformer.errors import MatformerError
+from matformer.numerics.processes import end_with_this_process
 from storage.disk.locks import hold_lock
 
 if TYPE_CHECKING:
@@ -103,7 +102,7 @@ def _start_embedded_server() -> None:
         process = server.server_process
         if process and process not in tried:
             tried.append(process)
-            _end_with_this_process(process.pid)
+            end_with_this_process(process.pid)
         if len(tried) > _N_TRIES or (process and process.poll() not in (None, _FAILED_TO_START)):
             break
         starting.join(0.02)
@@ -120,17 +119,3 @@ def _start_deaf_to_interrupts(server: SubprocessASGIServer) -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     with suppress(RuntimeError):  # it is then not `running`
         server.start()
-
-
-def _end_with_this_process(pid: int) -> None:
-    """Even after kill -9: the watcher's `read` returns when our end of its pipe closes."""
-    program = f"import os, sys; sys.stdin.read(); os.kill({pid}, {signal.SIGTERM:d})"
-    watch = subprocess.Popen(
-        [sys.executable, "-I", "-S", "-c", program],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-        start_new_session=True,
-    )
-    atexit.register(watch.communicate)
-    atexit.register(watch.kill)

@@ -3,9 +3,11 @@
 import csv
 import logging
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from flows.stages.dft.candidate import Cell
 from flows.stages.dft.inputs import VaspInputs
 from flows.stages.options import require_positive
 from matformer.crystal.crystals import Crystal, structure_of
+from matformer.energies.corrections import quietly
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from storage.disk.engine import connect, each_row, scan
@@ -32,6 +35,7 @@ log = logging.getLogger(__name__)
 Format = Literal["cif", "poscar", "extxyz", "vasp"]
 
 INDEX_NAME = "index.csv"
+CIF_TOLERANCE = 0.01  # Å that an atom may move to fit the symmetry
 _ENDINGS = {"cif": ".cif", "poscar": "/POSCAR", "extxyz": ".extxyz", "vasp": "/POSCAR"}
 _STRUCTURE = ("lattice", "numbers", "frac_coords")
 _TABLES = ("rankings", "candidates", "relaxations")
@@ -72,8 +76,9 @@ def export_run(
             f"Run {run.run_id} ranked no crystal. Screen again with a larger --ewt-threshold, "
             "a lower --min-ewt or a wider --where."
         )
-    with write_whole(folder) as partial, _tables_of(workspace, run) as connection:
-        partial.mkdir()
+    # Made elsewhere, so that a kill leaves nothing among the user's files.
+    with TemporaryDirectory() as scratch, _tables_of(workspace, run) as connection:
+        (partial := Path(scratch) / "export").mkdir()
         if not include_calculated:
             _pass_over_calculated(connection, workspace, run)
         exported = _choose(connection, min(n_top, run.n_ranked), per_formula, per_system)
@@ -93,6 +98,8 @@ def export_run(
                 writer.writerow(map(as_cell, [name, *row.values()]))
         if vasp:
             vasp.finish(partial)
+        with write_whole(folder) as arriving:
+            shutil.move(partial, arriving)
     return exported
 
 
@@ -177,8 +184,22 @@ def _write(path: Path, atoms: Any, kind: Format) -> None:
     path.parent.mkdir(exist_ok=True)
     if kind == "poscar":
         ase.io.write(path, atoms, format="vasp", direct=True)
+    elif kind == "cif":
+        path.write_text(_symmetric_cif(atoms), encoding="utf-8")
     else:
         ase.io.write(path, atoms, format=kind)
+
+
+def _symmetric_cif(atoms: Any) -> str:
+    """The conventional cell, with its space group and its distinct sites."""
+    from pymatgen.io.cif import CifWriter
+
+    structure = structure_of(Crystal(atoms.cell[:], atoms.numbers, atoms.get_scaled_positions()))
+    with quietly():
+        try:
+            return str(CifWriter(structure, symprec=CIF_TOLERANCE))
+        except (ValueError, TypeError):  # spglib finds no group
+            return str(CifWriter(structure))
 
 
 def _safe_name(crystal_id: str) -> str:

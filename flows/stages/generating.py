@@ -14,13 +14,13 @@ import xxhash
 from flows.stages.options import require_positive
 from matformer.choices import DEFAULT_MAX_ATOMS
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
-from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.generation.aflow import aflow_crystals
 from matformer.generation.candidates import GENERATED_COLUMN, LIBRARY_SCHEMA, Library
 from matformer.generation.prototypes import find_prototypes
 from matformer.generation.systems import System, parse_systems, system_name
 from storage.disk.batch import Batch
+from storage.disk.outputs import check_output
 from storage.disk.shards import read_columns
 from storage.disk.snapshots import Origin, Snapshot
 from storage.disk.workspace import Workspace
@@ -148,22 +148,7 @@ def generate_snapshot(
 def generate_file(workspace: Workspace, order: GenerationOrder, output: Path) -> int:
     """Check the order, fetch its prototypes and write the library. Returns the count."""
     order.check()
-    _check_output(output)
+    check_output(output, "is no generated library", PROTOTYPES_KEY, LIBRARY_SCHEMA.names)
     with workspace.in_use() if order.prototypes else nullcontext():
         source = fetch_source(workspace, order.prototypes) if order.prototypes else None
         return write_library(workspace, order, source, output)
-
-
-def _check_output(output: Path) -> None:
-    """Only an earlier generated library is replaced, since that can be made again."""
-    if output.is_dir():
-        raise MatformerError(f"{output} is a folder. Name a file, such as library.parquet.")
-    if output.suffix.lower() not in (".parquet", ".pq"):
-        raise MatformerError(f"A library is a Parquet file. Name it {output.stem}.parquet.")
-    try:
-        is_free = not output.exists() or not output.stat().st_size
-        is_free = is_free or pq.read_schema(output).names == LIBRARY_SCHEMA.names
-    except pa.ArrowException:
-        is_free = False
-    if not is_free:
-        raise MatformerError(f"{output} exists and is no generated library. Name another file.")

@@ -4,23 +4,28 @@ Kept runs and the newest snapshot of each source that still exists refer to stru
 crystal keys. Kept runs and names refer to models. Everything else is waste.
 """
 
-import shutil
+import re
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from flows.stages.score.graph_store import has_keys
+import numpy as np
+
 from matformer.errors import MatformerError
-from matformer.files import PARTIAL_SUFFIX
 from matformer.trained.card import read_card
-from storage.disk.engine import connect, scan
-from storage.disk.registry import list_names, version_folder, version_folders
+from matformer.trained.catalogue import GGA_MODEL
+from storage.disk.ownership import PARTIAL, SCRATCH, SHARD, named, remove
+from storage.disk.registry import list_names, model_files, version_folder, version_folders
 from storage.disk.reports import report_files
-from storage.disk.runs import Run, list_runs
-from storage.disk.shards import KEY, is_whole, list_shards
+from storage.disk.runs import RECORD_NAME, Run, list_runs
+from storage.disk.shards import KEY, DamagedShard, read_columns
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import check_source
+
+_READ_OUTPUT = re.compile(r"[0-9a-f]{32}\.json")
+_RELEASED_SCRATCH = re.compile(r"tmp[a-z0-9_]{8}")
 
 
 class Waste(NamedTuple):
@@ -35,46 +40,44 @@ def find_waste(workspace: Workspace, n_runs_kept: int, all_graphs: bool = False)
     runs = list_runs(workspace)
     old_runs, kept_runs = runs[:-n_runs_kept], runs[-n_runs_kept:]
     sources, gone = _sources(workspace)
-    snapshots = [*sources, *(run.library for run in kept_runs)]
-    structures = {p for s in snapshots for p in s.paths(workspace) if is_whole(p)}
-    referred = {p for s in snapshots for p in s.all_paths(workspace)}
+    snapshots = [*sources, *(each for run in kept_runs for each in (run.library, *run.refined))]
+    offspring = {workspace.structures / s.file for run in kept_runs for s in run.offspring}
+    referred = {p for s in snapshots for p in s.all_paths(workspace)} | offspring
+    structures = {p for s in snapshots for p in s.paths(workspace)} | offspring
+    live = np.unique(np.concatenate([np.empty(0, np.uint64), *map(_keys, structures)]))
     models = _models_in_use(workspace, kept_runs)
-    unused_models = [folder for folder in version_folders(workspace) if folder not in models]
-    score_folders = [workspace.scores / folder.name for folder in models]
     graph_folders = [] if all_graphs else _graph_folders(workspace, models)
     searches = {run.copies for run in kept_runs}
 
-    def unused(root: Path, pattern: str, in_use: list[Path]) -> list[Path]:
-        shards = [shard for folder in in_use for shard in sorted(folder.glob(pattern))]
-        others = [folder for folder in root.glob("*/") if folder not in in_use]
-        return others + _without_live_keys(workspace, shards, sorted(structures))
+    def unused(root: Path, where: str, in_use: Collection[Path] | None = None) -> list[Path]:
+        return [
+            shard
+            for shard in named(root, SHARD, where)
+            if not (in_use is None or any(folder in shard.parents for folder in in_use))
+            or not np.isin(_keys(shard), live).any()
+        ]
 
+    score_folders = [workspace.scores / folder.name for folder in models]
+    measured = unused(workspace.relaxed, "*/*") + unused(workspace.results, "*/*")
+    copies = named(workspace.copies, SHARD, "*/*")
     found = [
         *(("run", run.run_id, _files_of(workspace, run)) for run in old_runs),
         *(("source", f"{name}, which is gone", [path]) for path, name in gone.items()),
-        *(("model", folder.name, [folder]) for folder in unused_models),
-        (
-            "structures",
-            "unused",
-            [p for p in list_shards(workspace.structures) if p not in referred],
-        ),
+        *(("model", f.name, model_files(f)) for f in version_folders(workspace) if f not in models),
+        ("structures", "unused", sorted({*named(workspace.structures, SHARD)} - referred)),
         (
             "graphs",
             "all" if all_graphs else "unused",
-            unused(workspace.graphs, "*.parquet", graph_folders),
+            unused(workspace.graphs, "*/*", graph_folders),
         ),
-        ("scores", "unused", unused(workspace.scores, "*/*.parquet", score_folders)),
+        ("scores", "unused", unused(workspace.scores, "*/*/*", score_folders)),
+        # What DFT took hours for is small, and is always kept.
+        ("relaxed", "unused", [p for p in measured if not p.parent.name.startswith("espresso")]),
+        ("copies", "unused", [path for path in copies if path.parent.name not in searches]),
         (
-            "relaxed",
-            "unused",
-            _without_live_keys(
-                workspace, sorted(workspace.relaxed.glob("*/*.parquet")), sorted(structures)
-            ),
-        ),
-        (
-            "copies",
-            "unused",
-            [p for p in workspace.copies.glob("[!.]*/") if p.name not in searches],
+            "calculations",
+            "read again on demand",
+            named(workspace.calculations, _READ_OUTPUT, "read/*"),
         ),
         ("leftovers", "of killed runs", _leftovers(workspace)),
     ]
@@ -82,17 +85,23 @@ def find_waste(workspace: Workspace, n_runs_kept: int, all_graphs: bool = False)
 
 
 def delete_waste(waste: Iterable[Waste], approved: Collection[Path]) -> None:
-    for path in (path for each in waste for path in each.paths if path in approved):
-        if path.is_dir():
-            # Renamed first, so that a kill leaves a leftover and not half a run or model.
-            shutil.rmtree(path.rename(path.with_name(f".{path.name}{PARTIAL_SUFFIX}")))
-        else:
-            path.unlink(missing_ok=True)
+    """It writes nothing, so it works on a full disk."""
+    for each in waste:
+        paths = [path for path in each.paths if path in approved]
+        for top in dict.fromkeys(map(_top_folder, paths)):
+            remove([path for path in paths if top in path.parents], top)
+
+
+def _top_folder(path: Path) -> Path:
+    """The workspace's folder that holds it, such as `runs`."""
+    return next((p for p in path.parents if (p.parent / "workspace.json").exists()), path.parent)
 
 
 def _files_of(workspace: Workspace, run: Run) -> list[Path]:
+    """Its record comes first, so that a kill leaves no run that seems whole."""
     reports = [path for path in report_files(workspace, run) if path.exists()]
-    return [*reports, run.folder(workspace)]
+    folder = run.folder(workspace)
+    return [*reports, folder / RECORD_NAME, *named(folder, SHARD, "*/*")]
 
 
 def _sources(workspace: Workspace) -> tuple[list[Snapshot], dict[Path, str]]:
@@ -112,7 +121,10 @@ def _sources(workspace: Workspace) -> tuple[list[Snapshot], dict[Path, str]]:
 def _models_in_use(workspace: Workspace, runs: Sequence[Run]) -> set[Path]:
     ids = {model.model_id for run in runs for model in run.settings.models}
     ids |= {entry.in_service for entry in list_names(workspace)}
-    return {version_folder(workspace, model_id) for model_id in ids}
+    folders = {version_folder(workspace, model_id) for model_id in ids}
+    if any(run.relaxation for run in runs):  # it scores relaxed cells for a model of guesses
+        folders |= {f for f in version_folders(workspace) if read_card(f).name == GGA_MODEL}
+    return folders
 
 
 def _graph_folders(workspace: Workspace, models: Iterable[Path]) -> list[Path]:
@@ -120,25 +132,27 @@ def _graph_folders(workspace: Workspace, models: Iterable[Path]) -> list[Path]:
     return [workspace.graphs / digest for digest in sorted(digests)]
 
 
-def _without_live_keys(
-    workspace: Workspace, shards: list[Path], structures: list[Path]
-) -> list[Path]:
-    readable = [shard for shard in shards if has_keys(shard)]
-    live = set()
-    if readable and structures:
-        query = f"""
-            SELECT DISTINCT file_index FROM {scan(readable)}
-            WHERE {KEY} IN (SELECT {KEY} FROM {scan(structures)})
-        """
-        with connect(None) as connection:
-            live = {readable[index] for (index,) in connection.execute(query).fetchall()}
-    return [shard for shard in shards if shard not in live]
+def _keys(shard: Path) -> np.ndarray:
+    """Half of each key, which is enough to tell waste. DuckDB would need room on the disk."""
+    with suppress(DamagedShard, KeyError):
+        keys = read_columns(shard, [KEY])[KEY].combine_chunks()
+        halves = np.frombuffer(getattr(keys, "storage", keys).buffers()[1] or b"", np.uint64)
+        return halves[: 2 * len(keys) : 2]
+    return np.empty(0, np.uint64)
 
 
 def _leftovers(workspace: Workspace) -> list[Path]:
-    partial = workspace.root.rglob(f".*{PARTIAL_SUFFIX}")
-    outside = [path for path in partial if not path.is_relative_to(workspace.temporary)]
-    return [*workspace.temporary.glob("*"), *outside]
+    released = named(workspace.temporary, _RELEASED_SCRATCH, "*/")
+    scratch = named(workspace.temporary, SCRATCH) + list(filter(_is_released_scratch, released))
+    partial = named(workspace.root, PARTIAL, "**/.*.partial")
+    return [*scratch, *(path for path in partial if not path.is_relative_to(workspace.temporary))]
+
+
+def _is_released_scratch(folder: Path) -> bool:
+    """Made by `mkdtemp`, and holding only the kinds of file that a run writes."""
+    kinds = {path.suffix for path in folder.rglob("*") if path.is_file()}
+    is_private = folder.stat().st_mode & 0o777 == 0o700
+    return is_private and kinds <= {".parquet", ".duckdb", ".wal", ".tmp", ".block", ".partial"}
 
 
 def _size(paths: Iterable[Path]) -> int:

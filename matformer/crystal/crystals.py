@@ -23,6 +23,7 @@ STRUCTURE_SCHEMA = pa.schema(
         ("frac_coords", pa.list_(pa.float64())),  # 3 values an atom
     ]
 )
+_ASE_HOLDING = ("FixAtoms", "FixScaled", "FixCartesian", "FixedLine", "FixedPlane")
 OCCUPANCY_TOLERANCE = 1e-3
 ORDERINGS_ADVICE = "Give --orderings N to predict, screen or train, for N ordered supercells of it."
 
@@ -33,6 +34,23 @@ class Crystal(NamedTuple):
     lattice: NDArray[np.float64]  # (3, 3) row vectors, Å
     numbers: NDArray[np.int16]  # (n_atoms,)
     frac_coords: NDArray[np.float64]  # (n_atoms, 3)
+
+
+class ConstrainedCrystal(Crystal):
+    """One whose file fixes atoms."""
+
+    free: NDArray[np.bool_] | None = None  # (n_atoms, 3): the fractional coordinates that may move
+
+
+def constrained(crystal: Crystal, free: ArrayLike, *, cartesian: bool = False) -> Crystal:
+    """A fixed Cartesian coordinate holds every fractional one that would change it."""
+    flags = np.array(free, bool).reshape(len(free), -1)  # type: ignore[arg-type]
+    if len(flags) != len(crystal.numbers) or flags.all():
+        return crystal
+    flags = np.broadcast_to(flags, crystal.frac_coords.shape)
+    held = ConstrainedCrystal(*crystal)
+    held.free = ~(~flags @ (np.abs(crystal.lattice.T) > 1e-6)) if cartesian else flags
+    return held
 
 
 class DisorderedCrystal(NamedTuple):
@@ -201,7 +219,8 @@ def crystal_from_structure(structure: Any) -> Crystal:
         cell, positions = structure.cell[:], structure.positions
         stated = structure.info.get("occupancy", {})
         if all(_is_full(site) for site in stated.values()):
-            return crystal_from_symbols(cell, symbols, positions, cartesian=True)
+            crystal = crystal_from_symbols(cell, symbols, positions, cartesian=True)
+            return _ase_constrained(crystal, structure.constraints)
         sites = _ase_sites(stated, symbols, structure.arrays.get("spacegroup_kinds"))
         return crystal_from_sites(cell, sites, positions, cartesian=True)
     if not hasattr(structure, "sites"):
@@ -213,7 +232,31 @@ def crystal_from_structure(structure: Any) -> Crystal:
         [("H" if each.symbol in ("D", "T") else each.symbol, n) for each, n in species.items()]
         for species in structure.species_and_occu
     ]
-    return crystal_from_sites(structure.lattice.matrix, sites, structure.frac_coords)
+    crystal = crystal_from_sites(structure.lattice.matrix, sites, structure.frac_coords)
+    return with_site_flags(crystal, [site.properties for site in structure.sites])
+
+
+def with_site_flags(crystal: Crystal, properties: Sequence[Mapping[str, Any]]) -> Crystal:
+    """From the properties of pymatgen's sites."""
+    flags = [each.get("selective_dynamics") for each in properties]
+    flags = [each.get("data") if isinstance(each, dict) else each for each in flags]
+    if all(each is None for each in flags):
+        return crystal
+    return constrained(crystal, [[True] * 3 if each is None else each for each in flags])
+
+
+def _ase_constrained(crystal: Crystal, constraints: Sequence[Any]) -> Crystal:
+    """An atom that is held to a line or a plane is held still."""
+    holding = [each for each in constraints if type(each).__name__ in _ASE_HOLDING]
+    if not holding:
+        return crystal
+    free = np.ones(crystal.frac_coords.shape, bool)
+    for each in holding:
+        own = np.ones_like(free)
+        own[each.index] = ~np.asarray(getattr(each, "mask", True))
+        held = constrained(crystal, own, cartesian=type(each).__name__ == "FixCartesian")
+        free &= getattr(held, "free", True)
+    return constrained(crystal, free)
 
 
 def _is_full(site: Mapping[str, float]) -> bool:

@@ -1,8 +1,12 @@
 """Worker processes that cannot outlive the one that started them."""
 
+import atexit
 import os
+import subprocess
+import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 import psutil
@@ -19,3 +23,37 @@ def end_with_parent(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def end_with_this_process(pid: int) -> Callable[[], None]:
+    """End that process, or the group `-pid`, even after a kill -9 of this one.
+
+    A watcher's `read` returns when our end of its pipe closes. What this gives calls it off.
+    """
+    watcher = subprocess.Popen(
+        [sys.executable, "-I", "-S", "-c", _WATCHER, str(pid)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+
+    def call_off() -> None:
+        atexit.unregister(call_off)
+        watcher.kill()
+        watcher.communicate()
+
+    atexit.register(call_off)
+    return call_off
+
+
+_WATCHER = """
+import os, signal, sys, time
+sys.stdin.read()
+os.kill(pid := int(sys.argv[1]), signal.SIGTERM)
+if pid < 0:
+    for _ in range(100):
+        time.sleep(0.1)
+        os.kill(pid, 0)  # raises once the group is gone
+    os.kill(pid, signal.SIGKILL)
+"""

@@ -1,6 +1,7 @@
 """Locks between processes, which the system frees however their holder ends."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -32,6 +33,20 @@ def hold_lock(path: Path, activity: str | None, shared: bool = False) -> Iterato
                 raise Busy("A run is using the workspace. Try again when it has ended.")
             log.info("Waiting for another process to finish %s.", activity)
             take(True)
+        yield
+
+
+@contextmanager
+def hold_folder(file: Path) -> Iterator[None]:
+    """Be the one process that rewrites `file`, whatever its workspace. It leaves no lock file."""
+    folder = file.resolve().parent
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as held:
+        try:
+            held.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        except (OSError, AttributeError):  # Windows and NFS lock no folders
+            held.enter_context(hold_lock(folder / f".{file.name}.lock", f"writing {file}"))
         yield
 
 

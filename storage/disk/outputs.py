@@ -1,7 +1,7 @@
 """Parquet files that a command writes where the user says. Only its own are ever replaced."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pyarrow as pa
@@ -13,8 +13,11 @@ from matformer.files import write_whole
 COLUMNS_KEY = "matformer_columns"  # in the metadata: a file with others was changed by the user
 
 
-def check_output(output: Path, complaint: str, key: str) -> None:
-    """An earlier output has `key` in its metadata, and no column that the user added."""
+def check_output(output: Path, complaint: str, key: str, columns: Sequence[str] = ()) -> None:
+    """An earlier output has `key` in its metadata, and no column that the user added.
+
+    Given its `columns`, they tell it, as they must for a file of an earlier release.
+    """
     if output.is_dir() or output.suffix.lower() not in (".parquet", ".pq"):
         raise MatformerError(
             f"The output is a Parquet file. Name one, such as {output.stem}.parquet."
@@ -27,7 +30,8 @@ def check_output(output: Path, complaint: str, key: str) -> None:
     except (pa.ArrowException, OSError):
         stated, names = {}, []
     written = stated.get(COLUMNS_KEY.encode(), json.dumps(names).encode())
-    if key.encode() not in stated or written != json.dumps(names).encode():
+    is_own = key.encode() in stated and written == json.dumps(names).encode()
+    if not (names == list(columns) if columns else is_own):
         raise MatformerError(f"{output} exists and {complaint}. Name another file.")
 
 

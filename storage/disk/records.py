@@ -1,6 +1,7 @@
 """Small JSON records that carry the version of their format."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -42,5 +43,8 @@ class Record(BaseModel):
             return None
 
     def write(self, path: Path) -> None:
+        with suppress(OSError, ValueError):  # a damaged record is no JSON
+            if "format_version" not in str(json.loads(path.read_bytes())):
+                raise MatformerError(f"{path} is not matformer's. Move it, or change workspace.")
         with write_whole(path) as partial:
             partial.write_text(self.model_dump_json(indent=1), encoding="utf-8")

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -10,8 +11,9 @@ from pydantic import BaseModel
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.properties import Property
-from matformer.trained.card import ModelCard, read_card
+from matformer.trained.card import CARD_FILE, ModelCard, read_card
 from matformer.trained.catalogue import bundled_names, find_model
+from storage.disk.ownership import SHARD, named, remove
 from storage.disk.records import Record
 from storage.disk.workspace import Workspace, file_name
 
@@ -64,7 +66,19 @@ def list_names(workspace: Workspace) -> list[ModelName]:
 
 
 def version_folders(workspace: Workspace) -> list[Path]:
-    return sorted(workspace.models.glob("[!.]*/"))
+    """Those named after the id on their card. Any other is a user's."""
+    folders = []
+    for folder in sorted(workspace.models.glob("[!.]*/")):
+        with suppress(MatformerError, OSError):
+            is_own = folder == version_folder(workspace, read_card(folder).model_id)
+            folders += [folder] * (is_own and not folder.is_symlink())
+    return folders
+
+
+def model_files(folder: Path) -> list[Path]:
+    """What a model's folder holds of the product's, its card first."""
+    names = (CARD_FILE, "weights.safetensors", "reference.safetensors")
+    return [folder / name for name in names if (folder / name).exists()]
 
 
 def version_folder(workspace: Workspace, model_id: str) -> Path:
@@ -75,7 +89,7 @@ def resolve_model(workspace: Workspace, model: str) -> StoredModel:
     """A name in the workspace, a model id there, a bundled name or a folder, in that order."""
     if entry := read_name(workspace, model):
         return _stored(version_folder(workspace, entry.in_service))
-    if version_folder(workspace, model).is_dir():
+    if (version_folder(workspace, model) / CARD_FILE).exists():
         return _stored(version_folder(workspace, model))
     try:
         return _stored(find_model(model))
@@ -90,13 +104,11 @@ def keep_model(workspace: Workspace, model: StoredModel) -> StoredModel:
     folder = version_folder(workspace, model.card.model_id)
     with workspace.lock("models", "storing a model"):
         if folder != model.folder and not _same_files(model.folder, folder):
-            with write_whole(folder) as partial:
-                partial.mkdir()
-                for file in _files(model.folder):
-                    shutil.copyfile(file, partial / file.name)
-                # Files that changed under one id may no longer give the stored scores.
-                shutil.rmtree(workspace.scores / folder.name, ignore_errors=True)
-                shutil.rmtree(folder, ignore_errors=True)
+            # Files that changed under one id may no longer give the stored scores.
+            remove(named(workspace.scores / folder.name, SHARD, "*/*"), workspace.scores)
+            for file in sorted(_files(model.folder), key=lambda file: file.name == CARD_FILE):
+                with write_whole(folder / file.name) as partial:
+                    shutil.copyfile(file, partial)
     return StoredModel(folder, model.card)
 
 

@@ -10,6 +10,7 @@ from pydantic import BaseModel, Field
 
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import Precision
+from storage.disk.ownership import RUN, SHARD, named
 from storage.disk.records import DamagedFile, Record
 from storage.disk.shards import is_whole
 from storage.disk.snapshots import Shard, Snapshot
@@ -115,9 +116,7 @@ class Run(Record):
     orderings: tuple[str, ...] = ()  # shards in the run's folder
     refined: tuple[Snapshot, ...] = ()  # the cells that refiners made
     offspring: tuple[Shard, ...] = ()  # those of them that are further candidates
-    tables: dict[str, tuple[str, ...]] = Field(
-        {}
-    )  # by further table, its shards in the run's folder
+    tables: dict[str, tuple[str, ...]] = Field(default={})  # each further table's shards
     notes: tuple[str, ...] = ()  # what later stages have to tell
     n_cautions: dict[str, int] = Field(default={})  # of the ranked, by the kind of caution
 
@@ -174,6 +173,10 @@ def list_runs(workspace: Workspace) -> list[Run]:
     """Oldest first. A run whose record is damaged is left out, with a warning."""
     runs = []
     for folder in workspace.runs.glob("[!.]*/"):
+        if not ((folder / RECORD_NAME).exists() and RUN.fullmatch(folder.name)) and not any(
+            named(folder, SHARD, "*/*")
+        ):
+            continue  # a user's own
         try:
             runs.append(Run.read(folder / RECORD_NAME))
         except DamagedFile as error:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from matformer.files import write_whole
 from matformer.numerics.ragged import plain_array
+from storage.disk.ownership import SHARD
 from storage.disk.records import DamagedFile
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,7 @@ def write_shard(folder: Path, table: pa.Table, **options: Any) -> Path:
 
 
 def list_shards(folder: Path) -> list[Path]:
-    return sorted(folder.glob("[0-9a-f]*.parquet"))
+    return sorted(path for path in folder.glob("*.parquet") if SHARD.fullmatch(path.name))
 
 
 def is_whole(path: Path) -> bool:

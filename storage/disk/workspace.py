@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -13,6 +13,7 @@ import xxhash
 
 from matformer.errors import MatformerError
 from storage.disk.locks import Busy, hold_lock
+from storage.disk.ownership import SCRATCH, named, remove
 from storage.disk.records import Record
 
 log = logging.getLogger(__name__)
@@ -63,7 +64,7 @@ class Workspace:
     def in_use(self) -> Iterator[None]:
         """Make the workspace if it is new, and keep `prune` out of it."""
         with suppress(Busy), self.lock("workspace", None):
-            shutil.rmtree(self.temporary, ignore_errors=True)  # what killed runs left
+            remove(named(self.temporary, SCRATCH), self.temporary)  # what killed runs left
         with self.lock("workspace", "pruning", shared=True):
             if not self.settings_file.exists():
                 WorkspaceSettings().write(self.settings_file)
@@ -77,9 +78,11 @@ class Workspace:
     @contextmanager
     def scratch(self) -> Iterator[Path]:
         """A temporary folder that every worker sees."""
-        self.temporary.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=self.temporary, ignore_cleanup_errors=True) as folder:
-            yield Path(folder)
+        (folder := self.temporary / f"scratch-{uuid.uuid4().hex}").mkdir(parents=True)
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def file_name(text: str) -> str:

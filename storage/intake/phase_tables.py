@@ -1,13 +1,10 @@
 """A table of formulas and energies with no structures, as papers give them, as a hull's source."""
 
 import re
-from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from matformer.crystal.written_formulas import bare_atoms, parse_formula
 from matformer.errors import CrystalError, MatformerError, Reason
@@ -16,57 +13,34 @@ from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import current_snapshot, local_origin
 from storage.readers import read_path
-from storage.readers.assemble import distinct_names, text_array
+from storage.readers.assemble import text_array
 from storage.readers.formats import TABLE_KINDS, kind_by_name
 from storage.readers.inputs import Input
-from storage.readers.tabular.grids import open_grids
-from storage.readers.text import to_float
+from storage.readers.tabular.plain_tables import Columns, number_of, read_plain_table
 
 _FORMULA = re.compile(
     r"(?i)\W*((pretty|reduced|full|chemical|unit.?cell).?)?(formula|composition|compound|phase)"
     r"(.?pretty)?\W*"
 )
 _ID = re.compile(r"(?i)\W*((material|entry|mp).?)?id\W*")
-_N_TITLE_ROWS = 20
-
-Columns = dict[str, list[Any]]
 
 
 def fetch_phase_table(workspace: Workspace, source: str) -> Snapshot | None:
     """None unless `source` is one table that has formulas and no structures."""
     path = Path(source).expanduser()
     file = Input(path.name, path, is_named=True)
-    kind = kind_by_name(file) or ""
-    if kind not in TABLE_KINDS or not path.is_file():
+    if kind_by_name(file) not in TABLE_KINDS or not path.is_file():
         return None
     if any(len(batch.table) for batch in islice(read_path(source, batch_size=64), 3)):
         return None
     try:
-        columns = _parquet_columns(path) if kind == "parquet" else _grid_columns(file, kind)
-    except (CrystalError, pa.ArrowException):  # the readers say what is wrong with it
+        columns = read_plain_table(file, _FORMULA.fullmatch)
+    except CrystalError:  # the readers say what is wrong with it
         return None
-    if not any(map(_FORMULA.fullmatch, columns)):
+    if not columns:
         return None
     origin = local_origin(source).model_copy(update={"has_structures": False})
     return current_snapshot(workspace, origin, lambda: [_phases(columns)])
-
-
-def _parquet_columns(path: Path) -> Columns:
-    table = pq.read_table(path, partitioning=None)
-    plain = [field.name for field in table.schema if not pa.types.is_nested(field.type)]
-    return table.select(plain).to_pydict()
-
-
-def _grid_columns(file: Input, kind: str) -> Columns:
-    with open_grids(file, kind) as grids:
-        for grid in grids:
-            rows: Iterator[list[str]] = (cells for _, cells in grid.rows())
-            headers = (r for r in islice(rows, _N_TITLE_ROWS) if any(map(_FORMULA.fullmatch, r)))
-            if header := next(headers, None):
-                body = [list(islice(chain(row, [""] * len(header)), len(header))) for row in rows]
-                names = distinct_names(name.strip() for name in header)
-                return {name: [row[n] for row in body] for n, name in enumerate(names) if name}
-    return {}
 
 
 def _phases(columns: Columns) -> Batch:
@@ -83,12 +57,8 @@ def _phases(columns: Columns) -> Batch:
             rejected.append(Rejection(ids[row] or f"row {row + 1}", Reason.UNREADABLE, str(error)))
     table = bare_atoms(counts).to_arrow().add_column(0, "id", text_array([ids[r] for r in kept]))
     for name, cells in columns.items():
-        numbers = [_number(cells[row]) for row in kept]
+        numbers = [number_of(cells[row]) for row in kept]
         is_own = name not in (*named, *table.column_names) and not _ID.fullmatch(name)
         if is_own and any(number is not None for number in numbers):
             table = table.append_column(name, pa.array(numbers, pa.float64()))
     return Batch(table, rejected)
-
-
-def _number(cell: Any) -> float | None:
-    return None if cell is None else to_float(str(cell).strip().replace("−", "-").replace(",", "."))

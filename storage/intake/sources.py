@@ -2,7 +2,6 @@
 
 import logging
 import os
-import shutil
 from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from pathlib import Path
@@ -20,11 +19,12 @@ from storage.intake.ingestion import write_snapshot
 from storage.jobs.progress import ProgressBar
 from storage.readers import list_files, read_path
 from storage.remote import REMOTE_NAMES, open_remote
+from storage.remote.source import clear
 
 log = logging.getLogger(__name__)
 
 # Raised when a file may read differently, so that it is read again. Scores go by key, and stay.
-READERS_VERSION = 3
+READERS_VERSION = 4
 SCALE_KEY = "energy_scale"  # in a Parquet file's metadata
 
 
@@ -161,7 +161,7 @@ def current_snapshot(
         snapshot = write_snapshot(workspace, origin, batches())
         snapshot.write(record)
         if cache:
-            shutil.rmtree(cache, ignore_errors=True)
+            clear(cache)
         return snapshot
 
 

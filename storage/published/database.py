@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, BinaryIO
 
 import psutil
 
+from matformer.errors import MatformerError
 from matformer.files import write_whole
 from storage.disk.engine import OutOfMemory, column_types, connect, identifier, literal
 from storage.disk.locks import keep_writers_out
@@ -172,6 +173,14 @@ def _write(workspace: Workspace, draft: Path, runs: Sequence[Run], allowance: in
 
 def _write_tables(connection: Connection, workspace: Workspace, runs: Sequence[Run]) -> None:
     ids = published_ids(connection, "published") & {run.run_id for run in runs}
+    present = [name for name in (*TABLES, LATEST) if _columns_of(connection, name)]
+    commented = "FROM duckdb_tables() WHERE comment IN (SELECT unnest(?))"
+    is_own = connection.execute(commented, [[each.comment for each in TABLES.values()]]).fetchall()
+    if present and not is_own and not has_its_columns(connection, "published", "models"):
+        raise MatformerError(
+            f"{workspace.database} has a table {present[0]} that matformer did not make. The run "
+            "is kept. Move the file away, then run `matformer publish`."
+        )
     for table in TABLES:
         # A table that is absent, or that a user has changed, is filled again with all the others.
         if not has_its_columns(connection, "published", table):

@@ -13,7 +13,7 @@ from matformer.crystal.checks import find_faults
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals, Disordered
 from matformer.errors import CrystalError, Reason
 from matformer.numerics.ragged import list_array, offsets_of
-from storage.disk.batch import OCCUPANCIES, Batch, DisorderedRows, Rejection
+from storage.disk.batch import OCCUPANCIES, SELECTIVE_DYNAMICS, Batch, DisorderedRows, Rejection
 from storage.readers.columns import with_numbers
 from storage.readers.found import fault_at
 
@@ -49,6 +49,9 @@ def assemble(
     held: list[Record] = []
     n_atoms = 0
     for record in records:
+        if (free := getattr(record.crystal, "free", None)) is not None:
+            flags = {SELECTIVE_DYNAMICS: free.ravel().tolist()}
+            record = record._replace(columns={**record.columns, **flags})
         held.append(record)
         if isinstance(record.crystal, Crystal):
             n_atoms += len(record.crystal.numbers)

@@ -42,6 +42,7 @@ _SUFFIXES = {
     "zip": ("zip",),
     "tar": ("tar", "tgz", "tbz2", "txz"),
     "traj": ("traj",),
+    "pickle": ("pt", "pth", "ckpt", "pkl", "pickle", "joblib"),
     "other": ("md", "rst", "py", "sh", "ipynb", "png", "jpg", "pdf", "log", "html", "partial"),
 }
 _KIND_OF_SUFFIX = {suffix: kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes}
@@ -54,6 +55,8 @@ _MAGIC = {
     b"AFFormat": "traj",
 }
 _ANY_MAGIC = re.compile(b"|".join(map(re.escape, _MAGIC)))
+_TORCH_MEMBER = re.compile(rb"[^/]{1,200}/data\.pkl")
+_PICKLE = "a Python pickle, which can run code when it is opened. Export its structures as CIF."
 # These VASP outputs begin with a copy of the structure, and so would pass for one.
 _VASP_OUTPUT = re.compile(r"chg|chgcar|locpot|elfcar|parchg|aeccar\d|xdatcar")
 _STRUCTURE_KEYS = re.compile(
@@ -64,7 +67,7 @@ _STRUCTURE_KEYS = re.compile(
 def kind_by_name(file: Input) -> str | None:
     name = file.plain_name
     stem, _, suffix = name.rpartition(".")
-    if stem and suffix in _KIND_OF_SUFFIX:
+    if stem and suffix in _KIND_OF_SUFFIX and not (suffix == "pt" and stem.endswith("car")):
         return _KIND_OF_SUFFIX[suffix]
     if name.startswith(("poscar", "contcar")) or name.endswith(("poscar", "contcar")):
         return "poscar"
@@ -79,8 +82,14 @@ def kind_of(file: Input, head: bytes) -> str:
     if claimed == "other" and not file.is_named:
         raise _unknown_format()
     kind = _binary_kind(head, claimed)
+    is_pickle = claimed == "pickle" and (kind == "zip" or head.startswith(b"\x80"))
+    if is_pickle or (kind == "zip" and _TORCH_MEMBER.match(head, 30)):
+        if not file.is_named:
+            tell_once(file.name, f"not read, nor is any file like it: {_PICKLE}")
+        raise NoStructures(_PICKLE)
     if kind:
         return kind
+    claimed = None if claimed == "pickle" else claimed  # as for platinum's POSCAR in fcc.pt
     text = decode(head[:HEAD_BYTES]).lstrip()
     is_text = "\0" not in text or text.count("\0") <= len(text) / 100
     if is_text and text:
@@ -93,6 +102,8 @@ def kind_of(file: Input, head: bytes) -> str:
                 return claimed
             if file.is_named and claimed in (None, "other", "workbook"):
                 return "csv"
+    if not is_text and (kind := calculation_format(text.partition("\0")[0])):
+        return kind  # its reader tells of the damage
     if not file.is_named and claimed is None:
         raise _unknown_format()
     raise _not_as_named(file, head, text, claimed)

@@ -17,7 +17,7 @@ from storage.remote.retries import (
     unreachable,
     with_retries,
 )
-from storage.remote.source import Progress
+from storage.remote.source import Progress, mark_of
 
 MIRROR_VARIABLE = "MATFORMER_JARVIS_MIRROR"
 # figshare.com itself answers scripts with a challenge page; these two hosts serve them.
@@ -36,7 +36,9 @@ def obtain(file: File, cache: Path, progress: Progress | None) -> Path:
     path = cache / file.name
     try:
         check_file(path, file)
-    except DamagedFile:
+    except DamagedFile as error:
+        if path.exists() and not mark_of(path).exists():
+            raise MatformerError(f"{error} Move {path} away, and run again.") from None
         path.unlink(missing_ok=True)
         hosts = (checked_url(mirror, MIRROR_VARIABLE),) if mirror else HOSTS
         _download(file, [f"{host}{file.id}" for host in hosts], path, progress)
@@ -67,6 +69,7 @@ def _download(file: File, urls: list[str], path: Path, progress: Progress | None
             except (Refused, TransientError):
                 if url == urls[-1]:
                     raise
+        mark_of(path).touch()
         with write_whole(path) as whole:
             unfinished.replace(whole)
     except Exception:

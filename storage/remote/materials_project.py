@@ -66,7 +66,10 @@ class MaterialsProject:
                 pages.discard()
                 thermo.discard()
                 raise changed_midway()
-        energies = {_usual_id(each["material_id"]): each for each in thermo.documents()}
+        # Of an id's several rows, the lowest comes last, and counts.
+        rows = [each for each in thermo.documents() if label(each.get(ENERGIES[0])) is not None]
+        rows.sort(key=lambda each: -each[ENERGIES[0]])
+        energies = {_usual_id(each["material_id"]): each for each in rows}
         yield from assemble((_record(each, energies) for each in pages.documents()), types=TYPES)
 
     def _current_version(self) -> str:

@@ -48,12 +48,14 @@ SUMMARY = Collection(
     (Axis("nsites", 0, 1023), _N_ELEMENTS, Axis("density", 0.0, 32.0)),
     4000,
 )
-# mp-api offers no order for these, so a query is narrowed until it fits one page.
+# This route refuses to sort, so a query is narrowed until it fits one page. The first bounds leave
+# out the rows with no energy, which would fall into no part.
+_FORMATION = Axis("formation_energy_per_atom", -16.0, 16.0)
 THERMO = Collection(
     "thermo",
     "GGA and GGA+U energies",
-    {"thermo_types": "GGA_GGA+U"},
-    (Axis("formation_energy_per_atom", -16.0, 16.0), _N_ELEMENTS),
+    {"thermo_types": "GGA_GGA+U", **_FORMATION.filters},
+    (_FORMATION, _N_ELEMENTS, Axis("energy_per_atom", -32.0, 32.0)),
     1000,
 )
 

@@ -12,13 +12,15 @@ from typing import NamedTuple
 import xxhash
 
 from matformer.files import write_whole
+from storage.disk.ownership import named
 from storage.remote.mp_client import SORTED, SUMMARY, Collection, Document, SummaryClient
 from storage.remote.mp_slices import Filters, narrow_slices
 from storage.remote.retries import TransientError, with_retries
-from storage.remote.source import Progress
+from storage.remote.source import PAGE, Progress
 
 PAGE_SIZE = 1000  # the server's limit
-FORMAT_VERSION = 2
+N_QUIET_PASSES = 8
+FORMAT_VERSION = 3
 
 
 class _Page(NamedTuple):
@@ -43,6 +45,7 @@ class Pages:
         self._version = version
         self._fields = fields
         self._collection = collection
+        self._is_sorted = SORTED.keys() <= collection.query.keys()
         self._pages: dict[Path, _Page] = {}
 
     def download(self, key: str, progress: Progress | None) -> None:
@@ -50,15 +53,16 @@ class Pages:
         with closing(SummaryClient(self._endpoint, key, self._version, self._collection)) as client:
             total = self._plan(client)
             ids: set[str] = set()
+            fetch = self._whole_page if self._is_sorted else self._whole_slice
             for path, page in self._pages.items():
                 documents = _read_page(path)
                 if documents is None:
-                    documents = with_retries(partial(self._whole_page, client, page))
+                    documents = with_retries(partial(fetch, client, page))
                     _write_page(path, documents)
                 ids.update(document["material_id"] for document in documents)
                 if progress:
                     progress(len(ids), total)
-        if len(ids) != total:
+        if self._is_sorted and len(ids) != total:
             self.discard()
             raise TransientError(
                 f"The Materials Project sent {len(ids):,} of its {total:,} "
@@ -99,27 +103,21 @@ class Pages:
         prefix, self._pages = f"mp-{collection.name}", {}
         for filters, n_rows in narrow_slices({}, total, collection.axes, collection.depth, count):
             digest = xxhash.xxh3_64_hexdigest(json.dumps([*same, filters]).encode())
-            for skip in range(0, n_rows, PAGE_SIZE):
+            for skip in range(0, n_rows, PAGE_SIZE if self._is_sorted else n_rows):
                 path = self._cache / f"{prefix}-{digest}-{skip}+{PAGE_SIZE}.json.gz"
                 self._pages[path] = _Page(filters, skip, n_rows)
-        for outdated in set(self._cache.glob(f"{prefix}-*")) - set(self._pages):
+        for outdated in set(named(self._cache, PAGE, f"{prefix}-*")) - set(self._pages):
             outdated.unlink()
         return total
 
     def _whole_page(self, client: SummaryClient, wanted: _Page) -> list[Document]:
         """A short reply is continued where it stopped; a repeated id shows that it had a gap."""
         filters, skip, total = wanted
-        if total <= PAGE_SIZE and not SORTED.keys() <= self._collection.query.keys():
-            documents, count = client.rows(0, total, self._fields, filters)
-            if len(documents) == count == total:  # one whole page needs no order
-                return documents
         size = min(PAGE_SIZE, total - skip)
         page: dict[str, Document] = {}
         while len(page) < size:
             n_before = len(page)
-            documents, count = client.rows(
-                skip + n_before, size - n_before, self._fields, filters | SORTED
-            )
+            documents, count = client.rows(skip + n_before, size - n_before, self._fields, filters)
             page.update((document["material_id"], document) for document in documents)
             if count != total:
                 raise changed_midway()
@@ -129,6 +127,33 @@ class Pages:
                     f"{self._collection.rows} from row {skip:,} of {total:,}. Run again later."
                 )
         return list(page.values())
+
+    def _whole_slice(self, client: SummaryClient, wanted: _Page) -> list[Document]:
+        """The distinct rows of a collection that has no order, and may repeat a row.
+
+        One whole page proves itself. Several may overlap, so they are read until nothing is new.
+        """
+        filters, _, total = wanted
+        found: dict[str, Document] = {}
+        n_quiet = 0
+        while len(found) < total and n_quiet < N_QUIET_PASSES:
+            n_before, n_read = len(found), 0
+            while n_read < total:
+                size = min(PAGE_SIZE, total - n_read)
+                documents, count = client.rows(n_read, size, self._fields, filters)
+                if count != total:
+                    raise changed_midway()
+                if not documents:
+                    raise TransientError(
+                        f"The Materials Project sent only {n_read:,} of {total:,} "
+                        f"{self._collection.rows}. Run again later."
+                    )
+                if len(documents) == total:
+                    return documents
+                found |= {json.dumps(each, sort_keys=True): each for each in documents}
+                n_read += len(documents)
+            n_quiet = n_quiet + 1 if len(found) == n_before else 0
+        return list(found.values())
 
 
 def changed_midway() -> TransientError:

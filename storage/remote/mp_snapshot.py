@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from matformer.crystal.crystals import Crystal, structure_of
 from matformer.crystal.elements import SYMBOLS
-from matformer.energies.corrections import corrected_energy
+from matformer.energies.corrections import CORRECTIONS_VERSION, corrected_energy
 from matformer.errors import CrystalError, MatformerError
 from matformer.properties import MP_GGA
 from storage.disk.batch import Batch
@@ -43,7 +43,7 @@ class MpSnapshot:
     credit = f"{MP_CREDIT}, as kept by Matbench Discovery (Riebesell et al. 2025)"
 
     def version(self) -> str:
-        return f"figshare-{ENTRIES.id}-{ELEMENTS.id}"
+        return f"figshare-{ENTRIES.id}-{ELEMENTS.id}-corrections-{CORRECTIONS_VERSION}"
 
     def batches(self, cache: Path, progress: Progress | None = None) -> Iterator[Batch]:
         references = element_references(cache)
@@ -68,7 +68,8 @@ def _record(id: str | None, entry: Entry, references: dict[str, float]) -> Recor
     found = record(re.sub(r"-GGA(\+U)?$", "", str(id or own)), entry.get("structure"), {})
     if not isinstance(crystal := found.crystal, Crystal):
         return found
-    # The stored corrections are of many ages, so they are all applied anew, as its makers do.
+    # Its makers keep the stored corrections. Here they are applied anew, by the one rule that
+    # also serves relaxed cells and DFT's results.
     energy = corrected_energy(structure_of(crystal), entry)
     symbols = [SYMBOLS[number] for number in crystal.numbers]
     if energy is None or not references.keys() >= set(symbols):

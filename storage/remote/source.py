@@ -1,5 +1,6 @@
 """What every remote source offers, and the folder in which it keeps its downloads."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,11 +9,14 @@ from typing import Protocol
 from filelock import FileLock
 
 from matformer.errors import MatformerError
-from matformer.files import PARTIAL_SUFFIX
 from storage.disk.batch import Batch
+from storage.disk.ownership import PARTIAL, named, remove
 
 # Called with how much is downloaded and the total (0 if unknown), in rows or in bytes.
 Progress = Callable[[int, int], None]
+
+PAGE = re.compile(r"mp-(?:page|thermo)-[0-9a-f]{16}-\d+\+\d+\.json\.gz")
+_MARK = ".downloaded"
 
 
 class RemoteSource(Protocol):
@@ -33,11 +37,22 @@ def filling(cache: Path) -> Iterator[None]:
     try:
         cache.mkdir(parents=True, exist_ok=True)
         with FileLock(cache / ".lock"):
-            for left_by_a_kill in cache.glob(f".*{PARTIAL_SUFFIX}"):
-                left_by_a_kill.unlink()
+            remove(named(cache, PARTIAL), cache)  # what a kill left
             yield
     except OSError as error:
         raise MatformerError(
             f"Cannot write to {cache}: {error.strerror or error}. "
             "Free some space or choose another workspace, then run again."
         ) from None
+
+
+def mark_of(path: Path) -> Path:
+    """It exists if the file was downloaded here, and not put there by the user."""
+    return path.with_name(f".{path.name}{_MARK}")
+
+
+def clear(cache: Path) -> None:
+    """Remove the downloads, once they have been read."""
+    marks = list(cache.glob(f".*{_MARK}"))
+    files = [mark.with_name(mark.name[1:].removesuffix(_MARK)) for mark in marks]
+    remove([*named(cache, PAGE), *files, *marks, cache / ".lock"], cache.parent)

@@ -2,7 +2,7 @@
 # Relaxes each candidate twice, as the Materials Project does. Edit the lines down to the rule,
 # then run `sbatch submit.sh` in this folder. Submitting again continues what did not finish.
 #SBATCH --job-name=matformer
-#SBATCH --array=1-@N_FOLDERS@
+#SBATCH --array=1-@N_JOBS@
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=32
 #SBATCH --time=12:00:00
@@ -14,29 +14,42 @@ run_vasp() { srun vasp_std; }
 POTENTIALS="${POTENTIALS:-}"
 
 # --------------------------------------------------------------------------------------------------
-set -eu
-cd "${SLURM_SUBMIT_DIR:-.}"
-records=(./*/matformer.json)
-cd "$(dirname "${records[SLURM_ARRAY_TASK_ID - 1]}")"
-
-if [[ ! -s POTCAR ]]; then
-    while read -r name || [[ -n $name ]]; do
-        cat "${POTENTIALS:?There is no POTCAR. Set this in submit.sh.}/$name/POTCAR"
-    done < POTCAR.spec > POTCAR.partial
-    mv POTCAR.partial POTCAR
-fi
+potential() {
+    local file="${POTENTIALS:?There is no POTCAR. Set this in submit.sh.}/$1/POTCAR"
+    if [[ -f $file.Z && ! -f $file ]]; then gzip -dc < "$file.Z"
+    elif [[ -f $file.gz && ! -f $file ]]; then gzip -dc < "$file.gz"
+    else cat "$file"; fi
+}
 
 has_ended() { [[ -f $1 ]] && tail -n 3 "$1" | grep -q '</modeling>'; }
+
+# A job that is killed while it writes CONTCAR leaves fewer whole lines than there are atoms.
+is_whole() {
+    [[ -s $1 ]] && head -n "$(wc -l < "$1")" "$1" | awk '
+        NR == 7 { for (i = 1; i <= NF; i++) atoms += $i }
+        NR == 8 { first = /^ *[sS]/ ? 10 : 9 }
+        NR > 8 && NR >= first && NR < first + atoms && ($1 $2 $3) ~ /^[-+.0-9eE]+$/ && NF >= 3 { n++ }
+        END { exit !(atoms && n == atoms) }'
+}
+
 relax() {
     if has_ended vasprun.xml; then return; fi
-    if [[ -s CONTCAR ]]; then cp CONTCAR POSCAR; fi
+    if is_whole CONTCAR; then cp CONTCAR POSCAR.partial; mv POSCAR.partial POSCAR; fi
     run_vasp > vasp.out
     has_ended vasprun.xml
 }
 
-[[ -f POSCAR.orig ]] || cp POSCAR POSCAR.orig
-if [[ ! -f vasprun.xml.relax1 ]]; then
+calculate() {
+    if [[ ! -s POTCAR ]]; then
+        while read -r name || [[ -n $name ]]; do potential "$name"; done < POTCAR.spec > POTCAR.partial
+        mv POTCAR.partial POTCAR
+    fi
+    [[ -f POSCAR.orig ]] || cp POSCAR POSCAR.orig
+    if [[ ! -f vasprun.xml.relax1 ]]; then
+        relax
+        mv vasprun.xml vasprun.xml.relax1
+    fi
     relax
-    mv vasprun.xml vasprun.xml.relax1
-fi
-relax
+}
+
+@JOBS@

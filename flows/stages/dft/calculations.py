@@ -16,6 +16,8 @@ from flows.stages.dft.outputs import Output, Status
 log = logging.getLogger(__name__)
 
 SAME_CELL = 1e-4  # Å, and fractions of the cell: a step starts from the printed end of the last
+_OTHER_METHOD = re.compile("another functional|no relaxation|spin-orbit")
+_SECOND_FOLDER = re.compile(r"(?i)relax[_-]?2")
 _STEP_FOLDER = re.compile(r"(?i)relax[_-]?\d*|static")
 
 
@@ -24,6 +26,7 @@ class Calculation:
     path: str
     candidate: Candidate | None = None
     folders: list[Folder] = field(default_factory=list)  # those with outputs, as they ran
+    awaits_step: bool = False  # the folder of its second relaxation has inputs alone
 
     @property
     def steps(self) -> list[Output]:
@@ -35,12 +38,15 @@ class Calculation:
         steps = self.steps
         if not steps:
             return Output(status=Status.NOT_STARTED, message="there is no output yet.")
-        usable = [step for step in steps if step.status != Status.OFF_SCALE]
+        usable = [step for step in steps if not _goes_on(step)]
         if not usable or usable[-1].status != Status.FINISHED:
             return steps[-1]
+        if self.awaits_step or self.folders[-1].awaits_second:
+            message = "the second relaxation failed or has not begun: it has no vasprun.xml."
+            return Output(status=Status.KILLED, message=message, final=usable[-1].final)
         # A static run does not mend the relaxation before it.
         moved = next((step for step in reversed(usable) if not step.is_static), usable[-1])
-        return moved if moved.status == Status.UNCONVERGED else usable[-1]
+        return moved if moved.status in (Status.UNCONVERGED, Status.KILLED) else usable[-1]
 
     @property
     def guess(self) -> Cell | None:
@@ -49,6 +55,11 @@ class Calculation:
         cells = [*(f.original for f in self.folders[:1]), *(step.initial for step in self.steps)]
         final = self.outcome.final
         return next((c for c in cells if c and final and c.composition == final.composition), None)
+
+
+def _goes_on(step: Output) -> bool:
+    is_other = step.is_static or _OTHER_METHOD.search(step.message)
+    return step.status == Status.OFF_SCALE and bool(is_other)
 
 
 def calculations_of(folders: Iterable[Folder]) -> list[Calculation]:
@@ -71,6 +82,7 @@ def calculations_of(folders: Iterable[Folder]) -> list[Calculation]:
         home = home or folder.path
         calculation = found.setdefault(home, Calculation(home))
         calculation.folders += [folder] * bool(folder.outputs)
+        calculation.awaits_step |= bool(_SECOND_FOLDER.fullmatch(path.name) and not folder.outputs)
     return sorted(_chained(found.values()), key=lambda calculation: calculation.path)
 
 

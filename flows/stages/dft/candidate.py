@@ -73,3 +73,4 @@ class Candidate(Record):
     energy_scale: str | None  # the model's
     promise: Promise
     guess: Cell  # as it was screened, before any force field relaxed it
+    folder: str | None = None  # its name when it was exported

@@ -35,6 +35,7 @@ from matformer.properties import MP_GGA
 from matformer.trained.card import read_card
 from matformer.trained.catalogue import GGA_MODEL, find_model
 from matformer.trust.stability import ON_THE_HULL
+from storage.disk.locks import hold_folder
 from storage.disk.registry import StoredModel
 from storage.disk.workspace import Workspace
 from storage.intake.sources import check_source, fetch_source
@@ -61,7 +62,7 @@ def collect_results(
     output = output.expanduser()
     tops = list(dict.fromkeys(folder.expanduser().resolve() for folder in folders))
     _check(tops, output, elements, hulls, hull_column)
-    with workspace.in_use(), workspace.lock("collecting", "collecting"):
+    with workspace.in_use(), workspace.lock("collecting", "collecting"), hold_folder(output):
         with ProgressBar("Reading calculations", unit="files") as bar:
             reader = FolderReader(workspace, bar)
             found = {top: _read(reader, top) for top in tops}
@@ -72,7 +73,7 @@ def collect_results(
                 "Name the folder that holds the vasprun.xml files, at any depth."
             )
         log.info("Read %s new outputs; %s were read before.", reader.n_read, reader.n_reused)
-        _warn_of_releases([*chain(*found.values())])
+        _warn_of_settings([*chain(*found.values())])
         rows = merged(list(new.values()), earlier_rows(output))
         if any(row["energy_per_atom"] is not None for row in rows):
             energies = element_energies(workspace, elements, partial(_read, reader))
@@ -114,7 +115,13 @@ def _read(reader: FolderReader, top: Path) -> list[Calculation]:
     return calculations_of(reader.folders_in(top))
 
 
-def _warn_of_releases(calculations: list[Calculation]) -> None:
+def _warn_of_settings(calculations: list[Calculation]) -> None:
+    if names := [Path(each.path).name for each in calculations if each.outcome.lacks_lasph]:
+        log.warning(
+            "LASPH is off in %s, and MPRelaxSet turns it on. Their energies are kept, but may be "
+            "off by tens of meV an atom, most with d and f electrons.",
+            summary.listed(names),
+        )
     if titles := sorted({t for each in calculations for t in each.outcome.newer_potentials}):
         log.warning(
             "These potentials have the scale's names, but are of another release: %s. Their "

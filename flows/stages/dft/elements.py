@@ -1,21 +1,19 @@
 """The elements' energies, against which a total energy becomes one of formation."""
 
-import math
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
-
-import polars as pl
 
 from flows.stages.dft.calculations import Calculation
 from flows.stages.dft.folders import is_archive
 from matformer.crystal.elements import NUMBERS, SYMBOLS
-from matformer.errors import MatformerError
+from matformer.errors import CrystalError, MatformerError
 from matformer.properties import MP_GGA
 from storage.disk.records import Record
 from storage.disk.workspace import Workspace
 from storage.intake.sources import declared_scale
-from storage.readers.text import excerpt
+from storage.readers.columns import simple_name
+from storage.readers.inputs import Input
+from storage.readers.tabular.plain_tables import number_of, read_plain_table
 from storage.remote.mp_snapshot import ELEMENTS, element_references
 
 ENERGY = "energy_per_atom"
@@ -91,24 +89,25 @@ def _from_calculations(path: Path, calculations: list[Calculation]) -> Energies:
 def _from_table(path: Path) -> Energies:
     if (scale := declared_scale(str(path))) not in (None, MP_GGA):
         raise MatformerError(f"--elements {path} is on the energy scale '{scale}', not '{MP_GGA}'.")
-    content = path.read_bytes()
     try:
-        if content.startswith(b"PAR1"):
-            table = pl.read_parquet(content)
-        else:
-            separator = max(",;\t", key=content.partition(b"\n")[0].decode(errors="replace").count)
-            table = pl.read_csv(content, separator=separator, infer_schema=False)
-    except pl.exceptions.PolarsError as error:
-        raise MatformerError(f"--elements {path} is no table ({excerpt(error, 60)}).") from None
-    columns = {column.name.strip().lower(): column for column in table}
+        table = read_plain_table(Input(path.name, path, is_named=True), _is_energy)
+    except CrystalError as error:
+        raise MatformerError(f"--elements {path} is no table: {error.message}") from None
+    columns = {ENERGY if _is_energy(n) else simple_name(n): cells for n, cells in table.items()}
     name = next((name for name in _NAMES if name in columns), None)
     if name is None or ENERGY not in columns:
         raise MatformerError(f"--elements {path} needs the columns `element` and `{ENERGY}`.")
     rows = zip(map(_element, columns[name]), columns[ENERGY], strict=True)
-    energies = _lowest((e, _energy(path, e, value)) for e, value in rows if e and value is not None)
+    energies = _lowest(
+        (e, _energy(path, e, value)) for e, value in rows if e and value not in (None, "")
+    )
     if not energies:
         raise MatformerError(f"--elements {path} gives no element an energy.")
     return energies
+
+
+def _is_energy(name: str) -> bool:
+    return simple_name(name.partition("(")[0]) == ENERGY
 
 
 def _element(cell: object) -> str | None:
@@ -118,10 +117,7 @@ def _element(cell: object) -> str | None:
 
 
 def _energy(path: Path, element: str, cell: str | float) -> float:
-    energy = math.nan
-    with suppress(ValueError, TypeError):
-        energy = float(cell)
-    if not DEEPEST < energy < 0:
+    if (energy := number_of(cell)) is None or not DEEPEST < energy < 0:
         raise MatformerError(
             f"--elements {path} gives {element} '{cell}'. Give VASP's total energy in eV/atom, "
             f"which lies between {DEEPEST} and 0."

@@ -15,6 +15,7 @@ from pydantic import BaseModel
 
 from flows.stages.dft.candidate import RECORD_NAME, Candidate, Cell
 from flows.stages.dft.outputs import Output, Status, last_cell, read_geometry, read_vasprun
+from matformer.energies.corrections import CORRECTIONS_VERSION
 from matformer.errors import CrystalError, MatformerError
 from storage.disk.records import Record
 from storage.disk.workspace import Workspace
@@ -27,7 +28,7 @@ from storage.readers.listing import is_clutter
 
 log = logging.getLogger(__name__)
 
-READING_VERSION = 1  # raised when an output may be judged differently, so that it is read again
+READING_VERSION = 2  # raised when an output may be judged differently, so that it is read again
 QUIET_SECONDS = 3600  # a job that has written nothing for longer is taken for killed
 
 _OUTPUT = re.compile(r"(vasprun\.xml|outcar|contcar)(?:\.(?:precondition|relax(\d+)|(static)))?")
@@ -48,6 +49,11 @@ class Folder(BaseModel):
     def steps(self) -> list[Output]:
         """In the order in which they ran."""
         return [self.outputs[name] for name in sorted(self.outputs, key=_turn)]
+
+    @property
+    def awaits_second(self) -> bool:
+        """Whether its last output is that of a first relaxation."""
+        return plain_name_of(max(self.outputs, key=_turn, default="")) == "vasprun.xml.relax1"
 
 
 class _Archive(Record):
@@ -148,7 +154,9 @@ class FolderReader:
             self._progress.advance(1)
 
     def _place(self, key: str) -> Path:
-        digest = xxhash.xxh3_128_hexdigest(os.fsencode(f"{READING_VERSION} {key}"))
+        digest = xxhash.xxh3_128_hexdigest(
+            os.fsencode(f"{READING_VERSION} {CORRECTIONS_VERSION} {key}")
+        )
         return self._store / f"{digest}.json"
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from flows.stages.dft.candidate import RECORD_NAME, Candidate, Cell, Promise
+from flows.stages.dft.job_script import SCRIPT_NAME, write_script
 from flows.stages.rank.references import FORMATION_ENERGY
 from matformer.energies.corrections import quietly
 from matformer.energies.potentials import POTENTIALS, todays_potential
@@ -18,8 +19,6 @@ from storage.disk.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-SCRIPT_NAME = "submit.sh"
-
 
 class VaspInputs:
     """Writes the folders of one export, and then what they share."""
@@ -27,7 +26,7 @@ class VaspInputs:
     def __init__(self, workspace: Workspace, run: Run) -> None:
         self._run, self._model = run, run.settings.models[0]
         self._elements: set[str] = set()
-        self._n_folders = 0
+        self._folders: list[str] = []
         self._lacking: list[str] = []  # for each folder with no POTCAR, why
         try:
             self._scale = resolve_model(workspace, self._model.model_id).card.source.energy_scale
@@ -41,7 +40,7 @@ class VaspInputs:
 
         symbols = atoms.get_chemical_symbols()
         self._elements.update(symbols)
-        self._n_folders += 1
+        self._folders.append(folder.name)
         potentials = {symbol: POTENTIALS.get(symbol, symbol) for symbol in symbols}
         with quietly():
             structure = Structure(atoms.cell[:], symbols, atoms.get_scaled_positions())
@@ -55,19 +54,18 @@ class VaspInputs:
             energy_scale=self._scale,
             promise=self._promise(row),
             guess=guess,
+            folder=folder.name,
         )
         (folder / RECORD_NAME).write_text(record.model_dump_json(indent=1), encoding="utf-8")
 
     def finish(self, folder: Path) -> None:
-        script = Path(__file__).with_name("array.sh").read_text(encoding="utf-8")
-        script = script.replace("@N_FOLDERS@", str(self._n_folders))
-        (folder / SCRIPT_NAME).write_text(script, encoding="utf-8", newline="\n")
+        write_script(folder, "array.sh", self._folders)
         if self._lacking:
             log.info(
                 "%s of %s folders have a POTCAR.spec in place of a POTCAR, since %s. Set up VASP's "
                 "potentials with `pmg config` (PMG_VASP_PSP_DIR) and export again, or set "
                 "POTENTIALS in %s.",
-                *(len(self._lacking), self._n_folders, self._lacking[0], SCRIPT_NAME),
+                *(len(self._lacking), len(self._folders), self._lacking[0], SCRIPT_NAME),
             )
         self._warn_of_potentials()
         if self._model.unit == "eV/atom" and self._scale != MP_GGA:

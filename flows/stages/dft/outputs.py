@@ -8,6 +8,8 @@ from enum import StrEnum
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from flows.stages.dft.candidate import Cell
 from flows.stages.dft.settings import departures
 from matformer.crystal.checks import find_faults
@@ -25,6 +27,9 @@ from storage.readers.text import excerpt
 
 _HEADER_BYTES = 2**22  # the k-points come before the atoms, and may be many
 _STARTED = re.compile(rb'<i name="(?:date|time)"[^>]*>([\d :]+)<')
+_LEARNED = re.compile(rb'name="ML_(?:FF_)?LMLFF"[^>]*>\s*\.?[Tt]')
+# With an energy as its criterion, VASP itself stops with up to these left, in eV/Å and eV/atom.
+USUAL_FORCE, USUAL_CHANGE = 1.0, 0.02
 # A row of `atomtypes`: the count, element, mass and valence. pymatgen does not keep the last.
 _ATOM_TYPE = re.compile(rb"<c>\s*(\d+)\s*</c>(?:\s*<c>[^<]*</c>){2}\s*<c>\s*(\d+\.?\d*)\s*</c>")
 
@@ -48,6 +53,7 @@ class Output(Record):
     final: Cell | None = None
     energy: float | None = None  # eV/atom, with the MP2020 corrections
     newer_potentials: list[str] = []  # noqa: RUF012  (pydantic copies it)
+    lacks_lasph: bool = False
 
 
 def read_vasprun(file: Input) -> Output:
@@ -89,6 +95,10 @@ def _read(path: Path, name: str) -> Output:
     if head.strip() and not head.lstrip().startswith((b"<?xml", b"<modeling")):
         return Output(status=Status.UNREADABLE, message=f"{name} is not VASP's XML. Copy it again.")
     started = b" ".join(part.strip() for part in _STARTED.findall(head)[:2]).decode()
+    if _LEARNED.search(head):
+        message = "a machine-learned force field (ML_LMLFF) gave energies in place of DFT."
+        cell = last_cell(Input("vasprun.xml", path))
+        return Output(status=Status.OFF_SCALE, message=message, started=started, final=cell)
     if not has_ended:
         cell = last_cell(Input("vasprun.xml", path))
         message = f"{name} ends in the middle."
@@ -123,6 +133,11 @@ def _judged(path: Path, n_neutral: float) -> Output:
     elif not run.converged_ionic:
         status = Status.UNCONVERGED
         causes.insert(0, f"the ions did not converge in {len(run.ionic_steps)} steps")
+    elif energy > 0:
+        status = Status.UNCONVERGED
+        causes.insert(0, f"no crystal has a total energy of {energy / len(structure):+.3g} eV/atom")
+    elif not causes and (cause := _why_stopped(run)):
+        status, causes = Status.UNCONVERGED, [cause]
     if fault := find_faults(Crystals.stack([last])).get(0):
         status, output.final = Status.UNCONVERGED, None
         causes.insert(0, f"the last cell is no crystal: {fault.message.rstrip('.')}")
@@ -134,4 +149,23 @@ def _judged(path: Path, n_neutral: float) -> Output:
         raise ValueError("the MP2020 corrections do not apply")
     output.energy = corrected / len(structure)
     output.newer_potentials = [t for t in run.potcar_symbols if not is_of_first_release(t)]
+    output.lacks_lasph = {**run.parameters, **run.incar}.get("LASPH") is False
     return output
+
+
+def _why_stopped(run: Any) -> str | None:
+    """A relaxation that STOPCAR or an error ends leaves a whole file."""
+    settings, steps = {**run.parameters, **run.incar}, run.ionic_steps
+    if settings.get("NSW", 0) <= 0 or settings.get("IBRION", 2) not in (1, 2, 3):
+        return None
+    limit, ended = settings.get("EDIFFG", 0), f"it ended after {len(steps)} steps"
+    forces = np.array(steps[-1].get("forces", [[0.0] * 3]), float)
+    if (free := run.initial_structure.site_properties.get("selective_dynamics")) is not None:
+        forces *= np.all(free, axis=1, keepdims=True)
+    force = np.linalg.norm(forces, axis=1).max() * (settings.get("ISIF", 2) not in (5, 6, 7))
+    if force > (-1.5 * limit if limit < 0 else USUAL_FORCE):
+        return f"{ended} with forces of {force:.2g} eV/Å, where EDIFFG is {limit:g}"
+    change = abs(steps[-1]["e_fr_energy"] - steps[-2:][0]["e_fr_energy"])
+    if limit > 0 and change > max(limit, USUAL_CHANGE * len(run.final_structure)):
+        return f"{ended}, the last of {change:.2g} eV, where EDIFFG is {limit:g}"
+    return None

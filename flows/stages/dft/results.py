@@ -17,6 +17,7 @@ from flows.stages.dft.outputs import Status
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.crystal.elements import SYMBOLS
 from matformer.crystal.formulas import formulas
+from matformer.energies.corrections import CORRECTIONS_VERSION, mp2020_corrections
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.properties import MP_GGA
@@ -25,6 +26,7 @@ from storage.intake.sources import SCALE_KEY
 log = logging.getLogger(__name__)
 
 CODE_KEY = "dft_code"  # in the file's metadata: `collect` wrote it
+CORRECTIONS_KEY = "corrections"  # absent where some anions went without theirs
 LOWEST_FORMATION_ENERGY = -5  # eV/atom; the most stable fluorides have -4.5
 SCHEMA = pa.schema(
     [
@@ -37,7 +39,7 @@ SCHEMA = pa.schema(
         *STRUCTURE_SCHEMA,
         *zip(GUESS, STRUCTURE_SCHEMA.types, strict=True),
     ],
-    {SCALE_KEY: MP_GGA, CODE_KEY: "vasp"},
+    {SCALE_KEY: MP_GGA, CODE_KEY: "vasp", CORRECTIONS_KEY: str(CORRECTIONS_VERSION)},
 )
 
 Row = dict[str, Any]  # by the names of SCHEMA
@@ -74,12 +76,22 @@ def earlier_rows(output: Path) -> list[Row]:
         table = pa.table({})
     if CODE_KEY.encode() not in (table.schema.metadata or {}) or table.column_names != SCHEMA.names:
         raise MatformerError(f"{output} exists and is not as `collect` left it. Name another file.")
-    return [row for row in table.to_pylist() if row["energy_per_atom"] is not None]
+    rows = [row for row in table.to_pylist() if row["energy_per_atom"] is not None]
+    if rows and CORRECTIONS_KEY.encode() not in table.schema.metadata:
+        cells = Crystals.from_arrow(pa.Table.from_pylist(rows, SCHEMA))
+        lacking = mp2020_corrections(cells) - mp2020_corrections(cells, "require_bound")
+        for row, more in zip(rows, np.nan_to_num(lacking).tolist(), strict=True):
+            row["energy_per_atom"] += more
+    return rows
 
 
 def merged(new: Sequence[Row], earlier: Sequence[Row]) -> list[Row]:
-    """One row for each result, with distinct ids. An earlier one stays unless it was run again."""
-    places = {(r["folder"], r["formula"]) for r in new if r["status"] != Status.NOT_STARTED}
+    """One row for each result, with distinct ids.
+
+    An earlier one stays unless its folder now has a whole output that says otherwise.
+    """
+    judged = (Status.FINISHED, Status.UNCONVERGED, Status.OFF_SCALE)
+    places = {(r["folder"], r["formula"]) for r in new if r["status"] in judged}
     results = {_result(row) for row in new}
     kept = [
         row
@@ -87,7 +99,9 @@ def merged(new: Sequence[Row], earlier: Sequence[Row]) -> list[Row]:
         if (row["folder"], row["formula"]) not in places and _result(row) not in results
     ]
     if kept:
-        log.info("Kept %s earlier results whose outputs are not here.", f"{len(kept):,}")
+        log.info("Kept %s earlier results whose outputs are gone or damaged.", f"{len(kept):,}")
+    stored = {(row["folder"], formula) for row in kept for formula in (row["formula"], None)}
+    new = [row for row in new if (row["folder"], row["formula"]) not in stored]
     copies = defaultdict(list)
     for number, row in enumerate((*kept, *new)):
         copies[repr([row[name] for name in GUESS]) if row["run_id"] else str(number)].append(row)
@@ -132,7 +146,8 @@ def _columns(names: Sequence[str], cell: Cell | None) -> Row:
 
 
 def _result(row: Row) -> tuple[object, ...]:
-    return row["formula"], row["energy_per_atom"], *(row["lattice"] or ())
+    energy = row["energy_per_atom"]
+    return row["formula"], energy and round(energy, 9), *(row["lattice"] or ())
 
 
 def _furthest(copies: list[Row]) -> list[Row]:

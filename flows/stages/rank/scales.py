@@ -1,6 +1,7 @@
 """Refusing a hull whose energies are on another scale than the model's."""
 
 import logging
+import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from matformer.numerics.hardware import Precision
 from matformer.properties import find_column, property_of
 from matformer.trained.card import ModelCard
 from matformer.trained.estimates import describe
+from storage.disk.batch import Batch
 from storage.disk.engine import connect, copy_to, scan
 from storage.disk.plans import by_shard, integers, positions
 from storage.disk.registry import StoredModel
@@ -47,6 +49,7 @@ __all__ = [
 
 log = logging.getLogger(__name__)
 
+N_NAMED = 30  # rows that are left out
 LARGEST_FORMATION_ENERGY = 4.5  # eV/atom, in size: that of the most stable fluorides
 FORMULA_SPREAD = 0.03  # eV/atom: how far two sources' lowest energies of a formula usually differ
 
@@ -160,11 +163,18 @@ def _check_table(workspace: Workspace, reference: Reference) -> None:
             "total energies or another unit. Give formation energies in eV/atom."
         )
     if n_left_out := source.n_crystals + source.n_rejected - n_phases:
-        bad = (each.message for batch in source.batches(workspace) for each in batch.rejected)
+        bad = [why for batch in source.batches(workspace) for why in _left_out(batch, reference)]
         log.warning(
-            "%s rows of %s have no usable formula or energy, and are not in the hull. %s",
-            *(f"{n_left_out:,}", reference.name, next(bad, "")),
+            "%s rows of %s have no usable formula or energy, and are not in the hull. %s%s",
+            *(f"{n_left_out:,}", reference.name, " ".join(bad[:N_NAMED])),
+            f" And {len(bad) - N_NAMED:,} more." * (len(bad) > N_NAMED),
         )
+
+
+def _left_out(batch: Batch, reference: Reference) -> list[str]:
+    rows = zip(*(batch.table[name].to_pylist() for name in ("id", reference.column)), strict=True)
+    lacking = [id for id, energy in rows if energy is None or not math.isfinite(energy)]
+    return [each.message for each in batch.rejected] + [f"'{id}' has no energy." for id in lacking]
 
 
 def _is_training_source(reference: Reference, card: ModelCard) -> bool:

@@ -3,7 +3,6 @@
 import json
 import logging
 import re
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +24,7 @@ from matformer.numerics.devices import choose_device
 from matformer.trained.card import read_card
 from matformer.trained.catalogue import find_model
 from matformer.trained.lineage import starter_for
+from storage.disk.ownership import named, remove
 from storage.disk.registry import (
     ModelName,
     StoredModel,
@@ -40,6 +40,8 @@ from storage.jobs.executors import Executor
 from storage.jobs.progress import ProgressBar
 
 log = logging.getLogger(__name__)
+
+_OWN = re.compile(r"[0-9a-f]{16}(?:\.parquet)?")  # in a name's folder: trainings and their labels
 
 _SWITCHES = ("task", "unrelaxed", "graph", "pattern")
 
@@ -268,11 +270,7 @@ class Training:
             data_hash=self.count.data_hash,
             outcome=outcome,
         ).save(self.workspace)
-        for path in self.folder.iterdir():
-            if path.is_dir():
-                shutil.rmtree(path)
-            elif path != labels:
-                path.unlink()
+        remove([path for path in named(self.folder, _OWN) if path != labels], self.folder)
 
 
 def train_by_name(

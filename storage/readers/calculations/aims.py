@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from matformer.crystal.crystals import Crystal, crystal_from_symbols
+from matformer.crystal.crystals import Crystal, constrained, crystal_from_symbols
 from storage.readers.calculations.geometry import (
     Last,
     Text,
@@ -45,7 +45,24 @@ def _crystal(lines: list[str], first: list[str]) -> Crystal:
     is_fractional = [row.lower().startswith("atom_frac") for row in atoms]
     coords[is_fractional] = coords[is_fractional] @ lattice
     symbols = elements(row.split()[4] for row in atoms)
-    return crystal_from_symbols(lattice, symbols, coords, cartesian=True)
+    crystal = crystal_from_symbols(lattice, symbols, coords, cartesian=True)
+    return constrained(crystal, _free(lines), cartesian=True)
+
+
+def _free(lines: list[str]) -> list[list[bool]]:
+    """A constraint follows its atom, or its lattice vector."""
+    free: list[list[bool]] = []
+    flags = [True] * 3
+    for row in _rows(lines, "atom", "atom_frac", "lattice_vector", "constrain_relaxation"):
+        keyword, *words = row.lower().split()
+        if keyword == "constrain_relaxation":
+            flags[:] = [
+                f and not {a, ".true."} & {*words} for f, a in zip(flags, "xyz", strict=True)
+            ]
+        else:
+            flags = [True] * 3
+            free += [flags] * keyword.startswith("atom")
+    return free
 
 
 def _rows(lines: list[str], *keywords: str) -> list[str]:

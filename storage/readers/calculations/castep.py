@@ -8,8 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from matformer.crystal.crystals import Crystal, crystal_from_symbols
+from matformer.crystal.crystals import Crystal, constrained, crystal_from_symbols
+from matformer.crystal.elements import SYMBOLS
 from matformer.errors import CrystalError, Reason
+from storage.readers.calculations.arithmetic import evaluated
 from storage.readers.calculations.geometry import (
     BOHR,
     Last,
@@ -24,14 +26,17 @@ from storage.readers.calculations.geometry import (
     vectors,
 )
 from storage.readers.found import unreadable
-from storage.readers.structures.cif_sites import number_in
 from storage.readers.structures.symmetry import lattice_of
 from storage.readers.text import excerpt
 
 _UNITS = {"ang": 1.0, "bohr": BOHR, "a0": BOHR, "nm": 10.0, "pm": 0.01, "cm": 1e8, "m": 1e10}
-_BLOCK = re.compile(r"(?i)%\s*block\s+((?:lattice|positions)_(?:cart|abc|frac|abs))$")
+_BLOCK = re.compile(
+    r"(?i)%\s*block\s+((?:lattice|positions)_(?:cart|abc|frac|abs)|ionic_constraints)$"
+)
 _END_BLOCK = re.compile(r"(?i)%\s*end\s*block")
-_FRACTION = re.compile(r"(?<!\S)[-+]?\d{1,9}/[1-9]\d{0,8}(?!\S)")
+_STEP_END = re.compile("Total time|Final Enthalpy|finished iteration")
+_ALL_FIXED = re.compile(r"(?i)\s*fix_all_ions[\s:=]+t")
+_BY_NUMBER = {str(number): symbol for number, symbol in enumerate(SYMBOLS) if number}
 
 
 def read_castep_cell(text: Text) -> Last:
@@ -44,17 +49,19 @@ def _from_cell(text: list[str]) -> Crystal:
     for line in lines:
         if start := _BLOCK.match(line):
             name, rows = start[1].upper(), until(lines, _END_BLOCK.match)
+            if rows == [] and name == "IONIC_CONSTRAINTS":
+                continue
             if not rows:
                 raise unreadable(f"the block {name} is empty or has no end. Is the file cut short?")
             if any(other[:7] == name[:7] for other in blocks):
                 raise unreadable(f"{name} repeats another block. Give each crystal its own file.")
-            blocks[name] = [_FRACTION.sub(lambda part: str(number_in(part[0])), r) for r in rows]
+            blocks[name] = rows
     if "LATTICE_CART" in blocks:
         unit, rows = _with_unit(blocks["LATTICE_CART"])
-        cell = unit * np.array(vectors(rows))
+        cell = unit * np.array(_worked_out(rows))
     elif "LATTICE_ABC" in blocks:
         unit, rows = _with_unit(blocks["LATTICE_ABC"])
-        lengths, angles = vectors(rows)
+        lengths, angles = _worked_out(rows)
         cell = unit * lattice_of([*lengths, *angles])
     else:
         raise no_cell()
@@ -66,9 +73,19 @@ def _from_cell(text: list[str]) -> Crystal:
     checked_count(len(rows))
     if any("mixture" in row.lower() for row in rows):
         raise _mixture()
-    symbols = elements(row.split()[0] for row in rows)
-    coords = unit * np.array(vectors(rows, 1))
-    return crystal_from_symbols(cell, symbols, coords, cartesian=is_cartesian)
+    labels = [row.split()[0] for row in rows]
+    symbols = elements(_BY_NUMBER.get(label.partition(":")[0], label) for label in labels)
+    coords = unit * np.array(_worked_out(rows, 1))
+    crystal = crystal_from_symbols(cell, symbols, coords, cartesian=is_cartesian)
+    free = np.full((len(rows), 3), not any(map(_ALL_FIXED.match, text)))
+    for words in map(str.split, blocks.get("IONIC_CONSTRAINTS", [])):
+        alike = [at for at, label in enumerate(labels) if label.lower() == words[1].lower()]
+        free[alike[int(words[2]) - 1]] &= np.equal(_worked_out([" ".join(words)], 3)[0], 0)
+    return constrained(crystal, free, cartesian=True)
+
+
+def _worked_out(rows: list[str], first: int = 0) -> list[list[float]]:
+    return vectors([evaluated(row, first) for row in rows], first, may_touch=False)
 
 
 def _with_unit(rows: list[str]) -> tuple[float, list[str]]:
@@ -91,6 +108,7 @@ def last_in_castep_output(text: Text) -> Last:
     last = Last(is_finished=False)
     lines = text.whole()
     cell, unit, n_atoms = None, "", 0
+    sites: list[str] = []
     for line in lines:
         if "Real Lattice(" in line:
             unit = line.partition("(")[2].partition(")")[0]
@@ -100,10 +118,11 @@ def last_in_castep_output(text: Text) -> Last:
         elif "Mixture" in line and "Fractional coord" in line:
             raise _mixture()
         elif "Fractional coordinates of atoms" in line and cell:
-            if rows := until(lines, lambda row: "xxxx" in row):
-                last = Last(partial(_from_output, cell, unit, rows[2:], n_atoms), is_finished=False)
-        elif "Total time" in line:
-            last.is_finished = True
+            if sites := (until(lines, lambda row: "xxxx" in row) or [])[2:]:
+                last = Last(partial(_from_output, cell, unit, sites, n_atoms), is_finished=False)
+        elif cell and sites and _STEP_END.search(line):
+            # Where symmetry holds every ion, a step has a cell and no positions.
+            last = Last(partial(_from_output, cell, unit, sites, n_atoms), "Total time" in line)
     return last
 
 

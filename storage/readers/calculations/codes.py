@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from storage.readers.calculations import aims, castep, espresso, lammps, vasp, xsf
-from storage.readers.calculations.geometry import Last, Text
-from storage.readers.found import Found
+from storage.readers.calculations.geometry import DAMAGED, Last, Text
+from storage.readers.found import Found, unreadable
 
 
 class Format(NamedTuple):
@@ -51,6 +51,7 @@ FORMATS = {
         (r"\d++[ \t]++atoms\b", r"(?:\S++[ \t]++){2,3}(?:xlo[ \t]++xhi|avec)\b"),
     ),
 }
+_OUTPUTS = ("vasprun", "outcar", "espresso-out", "castep-out", "castep-geom", "aims-out")
 _MARKS = {
     kind: [re.compile(rf"(?im)^[ \t]*+(?:{mark})") for mark in each.marks]
     for kind, each in FORMATS.items()
@@ -72,4 +73,8 @@ def format_by_name(name: str) -> str | None:
 
 def find_in_calculation(kind: str, chunks: Iterable[str]) -> Iterator[Found]:
     code, read, *_ = FORMATS[kind]
-    yield read(Text(chunks)).found(code)
+    last = read(text := Text(chunks))
+    if text.is_damaged and (last.parse is None or kind not in _OUTPUTS):
+        raise unreadable("it has NUL bytes, as a crash or a broken copy leaves. Copy it again.")
+    found = last.found(code)
+    yield found._replace(note=DAMAGED) if text.is_damaged and not last.is_finished else found

@@ -5,7 +5,8 @@ from functools import partial
 from itertools import takewhile
 from typing import Any
 
-from matformer.crystal.crystals import Crystal, crystal_from_symbols
+from matformer.crystal.crystals import Crystal, constrained, crystal_from_symbols
+from storage.readers.calculations.arithmetic import evaluated
 from storage.readers.calculations.bravais import bravais_cell
 from storage.readers.calculations.geometry import (
     BOHR,
@@ -16,15 +17,18 @@ from storage.readers.calculations.geometry import (
     elements,
     following,
     no_cell,
+    vectors,
 )
 from storage.readers.found import unreadable
-from storage.readers.text import check_last_number, unfused
+from storage.readers.text import check_last_number, to_float
 
 _CARD = re.compile(
     r"(?i)(?:atomic_|cell_param|k_points|additional_k|constraints|occupations|hubbard|solvents"
     r"|eof\b|end\b)"
 )
-_FORTRAN_EXPONENT = re.compile(r"(?<=\s)([-+]?[\d.]++)[dD]")
+_QUOTED_OR_COMMENT = re.compile(r"""'[^'\n]*'|"[^"\n]*"|[!#].*""")
+_NAMELIST = re.compile(r"(?ims)^[ \t]*&(?!end)(\w+)(.*?)(?:/|[&$]end\b|(?=^[ \t]*&)|\Z)")
+_ASSIGNMENT = re.compile(r"(?i)\b([a-z]\w*+)\s*+(?:\(\s*(\d+)[\s\d,:]*+\))?\s*+=")
 _SITE_LABEL = re.compile(r"\s*\d+\s+(\S+)")
 
 
@@ -33,11 +37,9 @@ def read_espresso_input(text: Text) -> Last:
 
 
 def _from_input(lines: list[str]) -> Crystal:
-    from ase.io.espresso import read_fortran_namelist
-
-    sections, cards = read_fortran_namelist(line.replace('"', "'") for line in lines)
-    system = {key.lower().replace(" ", ""): v for key, v in sections.get("system", {}).items()}
-    cards = [re.split("[!#]", line)[0] for line in cards]
+    text = _QUOTED_OR_COMMENT.sub("", "\n".join(lines))
+    system = _numbers({name.lower(): body for name, body in _NAMELIST.findall(text)}.get("system"))
+    cards = [line.strip() for line in _NAMELIST.sub("", text).split("\n") if line.strip()]
     cards = [line.upper() if _CARD.match(line) else line for line in cards]
     heads = [at for at, line in enumerate(cards) if line.startswith("ATOMIC_POSITIONS")]
     if len(heads) != 1:
@@ -52,7 +54,22 @@ def _from_input(lines: list[str]) -> Crystal:
     if lines[-1].strip() == rows[-1] == lines[-1].lstrip() and len(rows[-1].split()) == 4:
         check_last_number([word for row in rows for word in row.split()[1:4]])
     cell, alat = _input_cell(system, cards)
-    return _crystal(cell, [head, *rows], alat)
+    rows = [evaluated(row, 1) for row in rows]
+    vectors(rows, 1, may_touch=False)
+    free = [[flag != "0" for flag in (*row.split()[4:], "", "", "")[:3]] for row in rows]
+    return constrained(_crystal(cell, [head, *rows], alat), free, cartesian=True)
+
+
+def _numbers(namelist: str | None) -> dict[str, Any]:
+    """ASE's parser needs commas between assignments, and a slash at the end."""
+    _, *parts = _ASSIGNMENT.split(namelist or "")
+    found: dict[str, Any] = {}
+    for name, index, given in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
+        for at, word in enumerate(given.replace(",", " ").split(), int(index or 1)):
+            key = f"{name}({at})" if index or name.lower() == "celldm" else name
+            if (number := to_float(word)) is not None:
+                found.setdefault(key.lower(), int(number) if number.is_integer() else number)
+    return found
 
 
 def _input_cell(system: dict[str, Any], cards: list[str]) -> tuple[Any, float]:
@@ -78,9 +95,8 @@ def _input_cell(system: dict[str, Any], cards: list[str]) -> tuple[Any, float]:
 def _crystal(cell: Any, card: list[str], alat: float) -> Crystal:
     from ase.io.espresso import get_atomic_positions
 
-    words = (unfused(row).split() for row in card[1:])
-    rows = [" ".join([label, *rest[:3]]) for label, *rest in words]
-    rows = [_FORTRAN_EXPONENT.sub(r"\1e", row) for row in rows]
+    places = zip(card[1:], vectors(card[1:], 1), strict=True)
+    rows = [" ".join([row.split()[0], *map(repr, place)]) for row, place in places]
     sites = get_atomic_positions([card[0], *rows], len(rows), cell, alat)
     symbols = elements(site[0] for site in sites)
     return crystal_from_symbols(cell, symbols, [site[1] for site in sites], cartesian=True)
@@ -121,8 +137,8 @@ def _from_output(start: dict[str, list[str]], cell: list[str], card: list[str]) 
     if not card:
         symbols = elements(_SITE_LABEL.findall(row)[0] for row in start["sites"][1:])
         return crystal_from_symbols(first["cell"], symbols, first["positions"], cartesian=True)
-    vectors = first["cell"]
+    lattice = first["cell"]
     if cell:
         unit = first["alat"] if "alat" in cell[0].lower() else None
-        vectors, _ = get_cell_parameters([cell[0].replace("=", "= "), *cell[1:]], alat=unit)
-    return _crystal(vectors, card, first["alat"])
+        lattice, _ = get_cell_parameters([cell[0].replace("=", "= "), *cell[1:]], alat=unit)
+    return _crystal(lattice, card, first["alat"])

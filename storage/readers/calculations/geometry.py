@@ -20,6 +20,8 @@ from storage.readers.text import excerpt, plain, split_lines, to_float, unfused
 
 BOHR = 0.529177210903  # Å
 UNFINISHED = "the calculation did not finish, and its last whole geometry is read."
+DAMAGE = "\0" * 8  # a few alone are what some programs write for an empty name
+DAMAGED = "it has NUL bytes, as a crash leaves. The last whole geometry before them is read."
 _LONGEST_LINE = 100_000
 
 
@@ -27,7 +29,17 @@ class Text:
     """The lines of a file. A last line without its end may be cut, and so `whole` leaves it out."""
 
     def __init__(self, chunks: Iterable[str]) -> None:
-        self._lines = split_lines(chunks)
+        self.is_damaged = False
+        self._lines = split_lines(self._up_to_damage(chunks))
+
+    def _up_to_damage(self, chunks: Iterable[str]) -> Iterator[str]:
+        """A crash leaves NUL bytes for lost lines, and what follows them fits nothing before."""
+        for chunk in chunks:
+            sound, damage, _ = chunk.partition(DAMAGE)
+            yield sound
+            if damage:
+                self.is_damaged = True
+                return
 
     def whole(self) -> Iterator[str]:
         held = next(self._lines)
@@ -118,11 +130,11 @@ def check_listed(n_listed: int, n_counted: int) -> None:
         )
 
 
-def vectors(rows: Sequence[str], first: int = 0) -> list[list[float]]:
+def vectors(rows: Sequence[str], first: int = 0, may_touch: bool = True) -> list[list[float]]:
     """Three numbers of each row, from its word `first` on."""
     found = []
     for row in rows:
-        words = unfused(row).split()[first : first + 3]
+        words = (unfused(row) if may_touch else row).split()[first : first + 3]
         numbers = [number for word in words if (number := to_float(word)) is not None]
         if len(numbers) < 3:
             raise unreadable(f"expected three numbers in '{excerpt(row.strip())}'. Correct it.")

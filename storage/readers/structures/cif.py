@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import lru_cache, partial
 from typing import TypeVar
 
@@ -92,7 +93,10 @@ def parse_block(block: Block) -> Crystal:
     last_word = "" if block.text[-1:].isspace() else "".join(block.text[-80:].split()[-1:])
     sites = read_sites(items, formula, last_word)
     if sites.occupancies is None:
-        readings = _readings(items, sites, partial(_crystal, items, sites, formula))
+        try:
+            readings = _readings(items, sites, partial(_crystal, items, sites, formula))
+        except CrystalError as fault:
+            raise _other_origin(items, sites, formula) or fault from None
         return readings[_choose(readings, items)]
     try:
         mixed = _readings(items, sites, partial(_disordered, items, sites, formula))
@@ -115,6 +119,23 @@ def _readings(items: Items, sites: Sites, read: Callable[[Operations, bool], T])
     if not readings:
         raise faults[0]
     return readings
+
+
+def _other_origin(items: Items, sites: Sites, formula: Formula | None) -> CrystalError | None:
+    """The commonest cause of a wrong count of atoms in the groups that have two origins."""
+    symbol = re.sub(r"(?i)\s*(?::|\(?origin|\s[sz]$).*", "", text_at(items, *_SYMBOL_TAGS))
+    fitting = []
+    for name, operations in named_settings("", symbol, text_at(items, *_NUMBER_TAGS), "").items():
+        with suppress(CrystalError):
+            crystal = _crystal(items, sites, formula, operations, False)
+            fitting += [name] * bool(_contacts(crystal)[0] > _IMPOSSIBLE_CONTACT)
+    if len(fitting) != 1 or not fitting[0].endswith((":1", ":2")):
+        return None
+    return CrystalError(
+        Reason.FORMULA_MISMATCH,
+        f"the coordinates fit the other origin choice, {fitting[0]}, and not the one that the file "
+        "states. Name that one, and remove any list of operations.",
+    )
 
 
 def _settings(items: Items, sites: Sites) -> tuple[dict[str, Operations], bool]:

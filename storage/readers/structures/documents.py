@@ -12,6 +12,7 @@ from matformer.crystal.crystals import (
     crystal_from_sites,
     crystal_from_symbols,
     require_ordered,
+    with_site_flags,
 )
 from matformer.crystal.elements import MAX_NUMBER, SYMBOLS
 from matformer.errors import CrystalError, Reason
@@ -126,7 +127,8 @@ def _pymatgen(structure: Document) -> Crystal:
         return crystal_from_sites(lattice, species, [site["abc"] for site in sites])
     key = "abc" if all("abc" in site for site in sites) else "xyz"
     coords = [site[key] for site in sites]
-    return crystal_from_sites(cell["matrix"], species, coords, cartesian=key == "xyz")
+    crystal = crystal_from_sites(cell["matrix"], species, coords, cartesian=key == "xyz")
+    return with_site_flags(crystal, [site.get("properties") or {} for site in sites])
 
 
 def _jarvis(atoms: Document) -> Crystal:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from matformer.crystal.checks import MAX_ATOMS
-from matformer.crystal.crystals import Crystal, crystal_from_symbols
+from matformer.crystal.crystals import Crystal, constrained, crystal_from_symbols
 from matformer.crystal.elements import NUMBERS
 from matformer.errors import CrystalError, Reason
 from storage.readers.found import Found, unreadable
@@ -186,12 +186,22 @@ def _crystal(header: _Header, mode: Line, rows: list[Line], is_unended: bool) ->
         volume = abs(np.linalg.det(header.vectors))
         scale = np.cbrt(-scale / volume) if volume else np.zeros(1)
     is_cartesian = mode[1][0] in "cCkK"
-    return crystal_from_symbols(
+    crystal = crystal_from_symbols(
         np.array(header.vectors) * scale,
         _symbols(header, words),
         coords * scale if is_cartesian else coords,
         cartesian=is_cartesian,
     )
+    if not any(len(each) > 5 for each in words):
+        return crystal
+    return constrained(crystal, [_flags(each[3:]) or [True] * 3 for each in words])
+
+
+def _flags(words: list[str]) -> list[bool]:
+    """Of selective dynamics, if the words start with them."""
+    letters = [word.strip(".")[:1].upper() for word in words[:3]]
+    is_flags = len(letters) == 3 and {"T", "F"}.issuperset(letters)
+    return [letter == "T" for letter in letters] if is_flags else []
 
 
 def _symbols(header: _Header, words: list[list[str]]) -> list[str]:
@@ -229,7 +239,6 @@ def _species_in_title(header: _Header) -> list[str]:
 
 
 def _noted_symbol(words: list[str]) -> str | None:
-    if len(words) >= 3 and all(word.strip(".")[:1] in "TFtf" for word in words[:3]):
-        words = words[3:]  # the flags of selective dynamics
+    words = words[len(_flags(words)) :]
     symbol = symbol_in(words[0][:40]) if words else None
     return symbol if symbol in NUMBERS and words[0] != "T" else None

@@ -10,6 +10,7 @@ from matformer.crystal.checks import MAX_ATOMS
 from matformer.crystal.crystals import (
     OCCUPANCY_TOLERANCE,
     Crystal,
+    constrained,
     crystal_from_symbols,
     require_ordered,
 )
@@ -129,7 +130,9 @@ def _crystal(count: Line, own: dict[str, str], rows: list[Line], is_unended: boo
         raise unreadable(f"line {comment_line}: Properties needs species and pos. Add them.")
     occupancy = next((starts[n] for n in ("occupancy", "occupancies", "occ") if n in starts), None)
 
-    symbols, coords, written, occupancies = [], [], [], []
+    mask = starts.get("move_mask", starts.get("selective_dynamics", width))
+    mask_end = min((start for start in starts.values() if start > mask), default=width)
+    symbols, coords, written, occupancies, free = [], [], [], [], []
     stated = _stated_occupancies(own.get("occupancy", ""))
     for number, text in rows:
         words = text.split()
@@ -141,6 +144,8 @@ def _crystal(count: Line, own: dict[str, str], rows: list[Line], is_unended: boo
                 " Is the file cut short?"
             )
         symbols.append(_symbol(words[kind], number))
+        if mask_end - mask in (1, 3):
+            free.append([word[0] not in "Ff0" for word in words[mask:mask_end]])
         written += words[position : position + 3]
         coords.append(floats_of(written[-3:], 3, number, "three coordinates"))
         if occupancy is not None:
@@ -154,6 +159,8 @@ def _crystal(count: Line, own: dict[str, str], rows: list[Line], is_unended: boo
             Reason.DISORDERED, "a site is partly occupied. Give an ordered approximant."
         )
     crystal = crystal_from_symbols(lattice, symbols, coords, cartesian=True)
+    if free:
+        crystal = constrained(crystal, free, cartesian="move_mask" in starts)
     return (
         require_ordered(crystal, occupancies, range(1, len(rows) + 1)) if occupancies else crystal
     )

@@ -27,6 +27,21 @@ from matformer.crystal.elements import SYMBOLS
 
 API_KEY = "standInKey0123456789abcdefABCDEF"
 STRUCTURE_COLUMNS = ("id", "lattice", "numbers", "frac_coords")
+ENERGY = "formation_energy_per_atom"
+
+
+def _route(*names, ranges):
+    paging = {"_fields", "_all_fields", "_skip", "_limit", "_page", "_per_page", "material_ids"}
+    return {*paging, *names, *(f"{name}_{side}" for name in ranges for side in ("min", "max"))}
+
+
+_ENERGIES = (ENERGY, "energy_per_atom", "energy_above_hull", "nelements")
+PARAMETERS = {
+    "/materials/summary/": _route(
+        "_sort_fields", "deprecated", "batch_id_not_eq", ranges=(*_ENERGIES, "nsites", "density")
+    ),
+    "/materials/thermo/": _route("thermo_types", "thermo_ids", "chemsys", ranges=_ENERGIES),
+}
 
 
 def read_rows(path, n_rows, max_atoms=None):
@@ -149,7 +164,8 @@ def _json_reply(value, status=200):
 class MaterialsProjectStandIn(StandIn):
     """Serves `rows`. A row may also give `bulk_modulus`, `shear_modulus` (GPa),
     `energy_above_hull`, `deprecated`, `gnome`, `only_r2scan`, or a `structure` to send as it is.
-    The thermo endpoint has its energies as they are, and the summary `mixed` ones.
+    The thermo endpoint has its energies as they are, and the summary `mixed` ones. It repeats
+    one id with a null energy, and each row that has `again` with those changes.
 
     A fetch asks for the count and then for pages of 1,000 rows; faults meet both.
     """
@@ -184,6 +200,9 @@ class MaterialsProjectStandIn(StandIn):
         key = request.headers.get("x-api-key")
         if key != API_KEY:
             return _json_reply({"detail": f"Invalid authentication credentials: {key}"}, 401)
+        if unknown := set(request.query) - PARAMETERS[request.path]:
+            detail = f"Request contains query parameters which cannot be used: {sorted(unknown)}"
+            return _json_reply({"detail": detail}, 400)
         skip, limit = int(request.query.get("_skip", 0)), int(request.query.get("_limit", 100))
         if limit > 1000:
             return _json_reply({"detail": "Requested more data per query than allowed."}, 400)
@@ -193,6 +212,8 @@ class MaterialsProjectStandIn(StandIn):
             kinds = query.get("thermo_types", "GGA_GGA+U,GGA_GGA+U_R2SCAN").split(",")
             rows = [(row, kind) for row in rows for kind in kinds]
             documents = [thermo_document(*pair) for pair in rows if not pair[0].get("only_r2scan")]
+            documents += [each | {ENERGY: None} for each in documents[:1]]
+            documents += [thermo_document(r | r["again"], kind) for r, kind in rows if "again" in r]
         else:
             documents = list(map(mp_document, rows))
         documents = [document for document in documents if _is_within(document, query)]
