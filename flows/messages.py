@@ -50,7 +50,7 @@ def cause_of(error: BaseException) -> str | None:
     if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
         return (
             "The memory ran out. What was finished is kept. Run again on fewer cores "
-            "(MATFORMER_CORES=1), or lower --limit, --max-atoms, --orderings or --batch-size."
+            "(MATFORMER_CORES=1), or lower --limit, --max-atoms, --orderings or --relax."
         )
     if isinstance(error, OSError):
         where = f"{error.filename}: " if error.filename else ""

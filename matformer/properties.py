@@ -79,6 +79,7 @@ _KNOWN: dict[Property, tuple[str, ...]] = {
     _energy("total_energy"): ("optb88vdw_total_energy",),
     _gap("band_gap"): ("optb88vdw_bandgap", "gap pbe", "_oqmd_band_gap"),
     _gap("mbj_band_gap"): ("mbj_bandgap",),
+    _gap("hse_band_gap"): (),
     _modulus("bulk_modulus"): ("bulk_modulus_kv", "bulk modulus", "log10_bulk_modulus"),
     _modulus("shear_modulus"): ("shear_modulus_gv", "shear modulus", "log10_shear_modulus"),
 }

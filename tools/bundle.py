@@ -23,6 +23,7 @@ from matformer.trained.catalogue import (
 )
 from matformer.trust.hypothetical import tuning_for
 from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
+from tools import property_labels as labels
 from tools.mp_gga import bundle_relaxed
 from tools.mp_gga_unrelaxed import Rounds
 from tools.runs import labelled_shards, train_with_progress
@@ -34,11 +35,12 @@ SOURCES = {
     "mp_2018": TrainingSource(name="mp-2018", energy_scale="mp-2018", credit=MP_CREDIT),
     "mp_elastic": TrainingSource(name="matbench-elastic", credit=MP_CREDIT),
 }
+HSE_SOURCE = TrainingSource(name="mp-hse", credit=f"HSE gaps by Chen et al. 2021, BSD-3; {MP_CREDIT}")
 
 
 class Plan(NamedTuple):
     file: str
-    column: str
+    column: str | labels.Labels
     epochs: int
     init: str | None = None
     split_column: str = "split"
@@ -58,6 +60,13 @@ PLANS = {
     "mp-band-gap": Plan("mp_2018", "band_gap", 30, BASE),
     "mp-bulk-modulus": Plan("mp_elastic", "log10_bulk_modulus", 40, BASE),
     "mp-shear-modulus": Plan("mp_elastic", "log10_shear_modulus", 40, BASE),
+    "mp-hse-band-gap": Plan("mp_2018", labels.HSE_GAP, 15, "mp-band-gap"),
+    "jarvis-slme": Plan("jarvis_2021", labels.SLME, 20, "jarvis-mbj-band-gap"),
+    "jarvis-electron-mass": Plan("jarvis_2021", labels.ELECTRON_MASS, 20, "jarvis-band-gap"),
+    "jarvis-hole-mass": Plan("jarvis_2021", labels.HOLE_MASS, 20, "jarvis-band-gap"),
+    "jarvis-seebeck": Plan("jarvis_2021", labels.SEEBECK, 12, "jarvis-band-gap"),
+    "jarvis-dielectric-constant": Plan("jarvis_2021", labels.DIELECTRIC, 8, "jarvis-band-gap"),
+    "jarvis-magnetic-moment": Plan("jarvis_2021", labels.MAGNETIC_MOMENT, 8, BASE),
 }
 
 
@@ -81,18 +90,23 @@ def bundle(
 
 def _follow_plan(name: str, data: Path, work: Path) -> ModelCard:
     plan = PLANS[name]
-    path = data / f"{plan.file}.parquet"
-    table = pq.read_table(path)
+    if isinstance(plan.column, str):
+        path, column, quantity = data / f"{plan.file}.parquet", plan.column, property_of(plan.column)
+        table = pq.read_table(path)
+    else:
+        path, quantity = data / f"{plan.column.file}.parquet", plan.column.property
+        table, column = labels.labelled_rows(data, plan.file, plan.column).to_arrow(), quantity.name
     graph = PRESETS["default"].graph.model_copy(update={"estimated_volume": plan.unrelaxed})
-    shards = labelled_shards(table, plan.column, plan.split_column, graph)
+    shards = labelled_shards(table, column, plan.split_column, graph)
     data_hash = xxhash.xxh3_128_hexdigest(path.read_bytes())
+    source = HSE_SOURCE if plan.column is labels.HSE_GAP else SOURCES[plan.file]
     request = TrainingRequest(
         name=name,
-        property=property_of(plan.column),
-        source=SOURCES[plan.file].model_copy(update={"data_hash": data_hash}),
+        property=quantity,
+        source=source.model_copy(update={"data_hash": data_hash}),
         graph=graph,
         epochs=plan.epochs,
-        tuning=tuning_for(SOURCES[plan.file].name),
+        tuning=tuning_for(source.name),
         init=find_model(plan.init) if plan.init else None,
     )
     trained = work / name / "model"

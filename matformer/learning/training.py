@@ -116,6 +116,7 @@ def train_model(
         calibration_on_bound=calibration_on_bound,
         hypothetical=hypothetical,
         stability=teacher.card.stability if teacher else None,
+        label_range=_label_range(data, teacher),
     )
     card.metrics.update({split: measure(card, *scored) for split, scored in held_out.items()})
     for split in list(held_out)[-1:]:
@@ -123,6 +124,15 @@ def train_model(
         card = card.model_copy(update={"diagnostics": diagnostics})
     write_folder(folder, card, weights, reference)
     return card
+
+
+def _label_range(data: Dataset, teacher: Model | None) -> tuple[float, float] | None:
+    """None for classes, and where the model that it goes on from does not know its own."""
+    if data.quantity.classes or (teacher and not teacher.card.label_range):
+        return None
+    ends = [end(each.labels) for each in data.read("train") for end in (np.min, np.max)]
+    ends += (teacher.card.label_range or ()) if teacher else ()
+    return float(min(ends)), float(max(ends))
 
 
 def _is_seen_by(starter: str, graphs: Graphs) -> NDArray[np.bool_]:

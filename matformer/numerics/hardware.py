@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
+from matformer.errors import MatformerError
 from matformer.numerics.devices import choose_device as choose_device
 
 if TYPE_CHECKING:
@@ -39,9 +40,12 @@ def cpu_quota(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/
 
 
 def n_cores() -> int:
-    """The cores that this process may use."""
+    """The cores that this process may use, or fewer if MATFORMER_CORES says so."""
+    asked = os.environ.get("MATFORMER_CORES", "").strip()
+    if asked and not (asked.isdecimal() and int(asked)):
+        raise MatformerError(f"MATFORMER_CORES is '{asked}'. Give a number of cores, such as 2.")
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, math.ceil(min(allowed or 1, cpu_quota())))
+    return max(1, math.ceil(min(allowed or 1, cpu_quota(), int(asked or allowed or 1))))
 
 
 def use_threads(n_threads: int) -> None:

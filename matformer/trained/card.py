@@ -84,6 +84,7 @@ class ModelCard(_Part):
     stability: StabilityCalibration | None = None  # if it was calibrated against a hull
     recalibrated_on: str | None = None  # the source, if it is not the validation split
     diagnostics: Diagnostics | None = None
+    label_range: tuple[float, float] | None = None  # of the training labels, in the property's unit
 
 
 def card_text(card: ModelCard) -> str:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from enum import StrEnum
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
