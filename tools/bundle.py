@@ -35,7 +35,9 @@ SOURCES = {
     "mp_2018": TrainingSource(name="mp-2018", energy_scale="mp-2018", credit=MP_CREDIT),
     "mp_elastic": TrainingSource(name="matbench-elastic", credit=MP_CREDIT),
 }
-HSE_SOURCE = TrainingSource(name="mp-hse", credit=f"HSE gaps by Chen et al. 2021, BSD-3; {MP_CREDIT}")
+HSE_SOURCE = TrainingSource(
+    name="mp-hse", credit=f"HSE gaps by Chen et al. 2021, BSD-3; {MP_CREDIT}"
+)
 
 
 class Plan(NamedTuple):
@@ -91,7 +93,11 @@ def bundle(
 def _follow_plan(name: str, data: Path, work: Path) -> ModelCard:
     plan = PLANS[name]
     if isinstance(plan.column, str):
-        path, column, quantity = data / f"{plan.file}.parquet", plan.column, property_of(plan.column)
+        path, column, quantity = (
+            data / f"{plan.file}.parquet",
+            plan.column,
+            property_of(plan.column),
+        )
         table = pq.read_table(path)
     else:
         path, quantity = data / f"{plan.column.file}.parquet", plan.column.property

@@ -9,9 +9,8 @@ import polars as pl
 from flows.stages.force_fields import ForceFieldChoice
 from flows.stages.runner import FAILURE, run_method
 from matformer.crystal.crystals import Crystal, Crystals
-from matformer.errors import CrystalError
 from matformer.hull import Hull
-from matformer.methods import Check, Column, Context, Measured
+from matformer.methods import Check, Column, Context, Measured, NoResult
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import Executor
 
@@ -42,11 +41,11 @@ def run_checks(
     """`rows` has `id`, the cell, and `formation_energy` on the hull's scale, which may be null."""
     crystals = Crystals.from_arrow(rows.to_arrow())
     values: list[dict[str, Any]] = [{"checked_with": force_field.name} for _ in range(len(rows))]
-    details, measured = [], {}
+    details, measured, calibration = [], {}, force_field.calibration(workspace)
     for check in checks:
         measured[check.name], _ = run_method(workspace, check, crystals, force_field, executor)
         for c, (id, energy) in enumerate(rows.select("id", "formation_energy").iter_rows()):
-            context = Context(force_field.name, hull, energy)
+            context = Context(force_field.name, hull, energy, calibration)
             derived = _derived(check, crystals[c], measured[check.name][c], context)
             values[c] |= {
                 name: derived.pop(name) for name in columns_of([check]) if name in derived
@@ -65,5 +64,5 @@ def _derived(check: Check, crystal: Crystal, measured: Measured, context: Contex
         return {f"{check.name}_message": measured[FAILURE]}
     try:
         return dict(check.derive(crystal, measured, context))
-    except CrystalError as error:
-        return {f"{check.name}_message": error.message}
+    except NoResult as error:
+        return {f"{check.name}_message": str(error)}

@@ -13,7 +13,7 @@ from flows.stages.force_fields import GPU_FACTOR, ForceFieldChoice
 from flows.stages.score.scoring import N_ATTEMPTS
 from matformer.crystal.crystals import Crystal, Crystals
 from matformer.errors import CrystalError, MachineFault
-from matformer.methods import Measured, Method
+from matformer.methods import Measured, Method, NoResult
 from matformer.relaxation.batches import Calculation, run_batched
 from matformer.relaxation.catalogue import force_field_version
 from matformer.relaxation.force_field import ForceField, ForceFieldFault
@@ -148,5 +148,5 @@ def _measure(method: Method, task: _Task, force_field: ForceField) -> Calculatio
     try:
         measured = method.measure(task.crystal, force_field, **task.hints)
         return (yield from measured) if isinstance(measured, Generator) else measured
-    except (CrystalError, ForceFieldFault) as fault:
+    except (NoResult, CrystalError, ForceFieldFault) as fault:
         return {FAILURE: getattr(fault, "message", str(fault))}

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from matformer.crystal.bonding import shortest_like_bonds
 from matformer.crystal.compositions import Compositions, compositions_of
-from matformer.crystal.crystals import Crystals
+from matformer.crystal.crystals import Crystal, Crystals
 from matformer.crystal.elements import MAX_NUMBER, NUMBERS, SYMBOLS
 from matformer.numerics.arrays import Floats, Ints
 from matformer.numerics.jit import kernel
@@ -105,8 +105,16 @@ def is_self_bonded(crystals: Crystals, elements: Ints) -> NDArray[np.bool_]:
     return shortest_like_bonds(crystals, elements, 3.3) < 2 * BOND_SLACK * covalent_radii[elements]
 
 
-def oxidation_columns(crystals: Crystals) -> pl.DataFrame:
-    """`charge_balanced`, and `oxidation_states` such as `Fe+2.67 O-2`. Null for a metal."""
+def oxidation_states(crystal: Crystal) -> Floats:
+    """Of each atom; NaN if no known states make it neutral."""
+    formula, states, _ = _likeliest_states(Crystals.stack([crystal]))
+    by_number = np.zeros(MAX_NUMBER + 1)
+    by_number[formula.elements] = states
+    return by_number[crystal.numbers]
+
+
+def _likeliest_states(crystals: Crystals) -> tuple[Compositions, Floats, NDArray[np.bool_]]:
+    """The formulas with their anions last, each term's state, and which formulas are ionic."""
     formulas, table = compositions_of(crystals), valences()
     starts, sizes = formulas.offsets[:-1], np.diff(formulas.offsets)
     owner = np.repeat(np.arange(len(sizes)), sizes)
@@ -122,7 +130,14 @@ def oxidation_columns(crystals: Crystals) -> pl.DataFrame:
     short = np.where(is_ionic & (np.bincount(owner, is_odd, len(sizes)) > 0), anion, 0)
     is_bonded = is_self_bonded(crystals, short)
     states = np.where(is_bonded[owner], _assign(formulas, table, is_bonded, LEAST_CHARGE), states)
+    return formulas, states, is_ionic
 
+
+def oxidation_columns(crystals: Crystals) -> pl.DataFrame:
+    """`charge_balanced`, and `oxidation_states` such as `Fe+2.67 O-2`. Null for a metal."""
+    (formulas, states, is_ionic), table = _likeliest_states(crystals), valences()
+    starts, sizes = formulas.offsets[:-1], np.diff(formulas.offsets)
+    owner, anion = np.repeat(np.arange(len(sizes)), sizes), formulas.elements[starts + sizes - 1]
     is_balanced = ~np.isnan(states[starts])
     usual = table.usual_charge[formulas.elements]
     least = np.where(usual < 0, usual, table.lowest[formulas.elements])

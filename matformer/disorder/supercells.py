@@ -7,6 +7,7 @@ import numpy as np
 from matformer.choices import MAX_SUPERCELL_ATOMS
 from matformer.crystal.checks import MAX_ATOMS
 from matformer.crystal.lattice import reduce_basis
+from matformer.crystal.supercells import hermite_forms
 from matformer.disorder.sites import Sites
 from matformer.numerics.arrays import Floats, Ints
 
@@ -72,11 +73,5 @@ def supercell(sites: Sites, size: int) -> Sites:
 @lru_cache(maxsize=MAX_SUPERCELL_ATOMS)
 def _shapes(size: int) -> Ints:
     """(n, 3, 3) Hermite normal forms: one for each superlattice, or a fixed sample of them."""
-    forms = []
-    for a in (n for n in range(1, size + 1) if size % n == 0):
-        for b in (n for n in range(1, size + 1) if size // a % n == 0):
-            block = np.tile(np.diag([a, b, size // a // b]), (a * a * b, 1, 1))
-            block[:, 1, 0], block[:, 2, 0], block[:, 2, 1] = np.indices((a, a, b)).reshape(3, -1)
-            forms.append(block)
-    every = np.concatenate(forms)
+    every = hermite_forms(size)
     return every[np.random.default_rng(0).permutation(len(every))[:MAX_SHAPES]]

@@ -4,7 +4,7 @@ hull = Hull(phase_table(crystals, energies, ids, formulas) for ... in reference_
 e_above_hull = predicted - hull.decompose(candidates)["hull_energy"]
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from itertools import chain, repeat
 from typing import TypeAlias
 
@@ -83,6 +83,11 @@ class Hull:
     def compounds(self) -> pl.DataFrame:
         """`elements`, `counts` and `energy` of the stable ones, and of one where none is stable."""
         return self._phases.filter(pl.col("elements").list.len() > 1)
+
+    def phases_within(self, numbers: Collection[int]) -> pl.DataFrame:
+        """`formula`, `elements`, `counts` and `energy` of those that have no other element."""
+        is_within = pl.col("elements").list.eval(pl.element().is_in(list(numbers))).list.all()
+        return self._phases.filter(is_within).select("formula", "elements", "counts", "energy")
 
     def knows_formulas(self, crystals: Crystals) -> pl.Series:
         """Whether any phase, stable or not, has each crystal's formula."""

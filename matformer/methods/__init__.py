@@ -11,14 +11,21 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from matformer.crystal.crystals import Crystal
+from matformer.crystal.crystals import Crystal, Crystals
+from matformer.errors import MatformerError
+from matformer.numerics.arrays import Floats
 
 if TYPE_CHECKING:
     from matformer.hull import Hull
     from matformer.relaxation.batches import Calculation
+    from matformer.relaxation.calibration import EnergyCalibration
     from matformer.relaxation.force_field import ForceField
 
 Measured = dict[str, Any]  # raw results, as values that JSON can hold
+
+
+class NoResult(MatformerError):
+    """Why a method gives nothing for one crystal. It is recorded, and the others go on."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +40,7 @@ class Method:
     ) -> Calculation[Measured] | Measured:
         """What is stored. To have forces, yield cells, as a `Calculation` does.
 
-        It may take hints about the crystal, as further keywords. A `CrystalError` or a
+        It may take hints about the crystal, as further keywords. A `NoResult` or a
         `ForceFieldFault` is stored as this crystal's failure, and a `MachineFault` is not stored.
         """
         return {}
@@ -66,6 +73,17 @@ class Context(NamedTuple):
     force_field: str
     hull: Hull | None = None
     formation_energy: float | None = None  # of the crystal, eV/atom on the hull's scale
+    calibration: EnergyCalibration | None = None
+
+    def on_scale(self, crystals: Crystals, energies: Floats) -> Floats:
+        """Formation energies on the scale `mp-gga`, from the force field's own."""
+        found = self.calibration.on_scale(crystals, energies) if self.calibration else [np.nan]
+        if np.isnan(found).any():
+            raise NoResult(
+                f"{self.force_field} is not calibrated for these elements. "
+                "Run matformer calibrate-force-field."
+            )
+        return np.asarray(found)
 
 
 @dataclass(frozen=True)
@@ -79,7 +97,7 @@ class Check(Method):
     def derive(self, crystal: Crystal, measured: Measured, context: Context) -> dict[str, Any]:
         """The values of its columns. Any others are kept as details, as for drawing.
 
-        A `CrystalError` says why there are none.
+        A `NoResult` says why there are none.
         """
         return measured
 

@@ -51,11 +51,13 @@ def relax(
     ceiling: float = np.inf,
     expected: float = np.inf,
     constraints: Constraints | None = None,
+    is_guess: bool = True,
 ) -> Descent:
     """Its primitive cell, relaxed. A fault is the result's `ending`, and leaves it as it was.
 
     In the force field's own eV/atom: a descent that will clearly stay over its `ceiling` is cut
-    short, and one that ends over what is `expected` is tried again.
+    short, and one that ends over what is `expected` is tried again. What is no guess starts at
+    its own volume.
     """
     alone = Crystals.stack([crystal])
     [scale] = estimated_scales(alone)
@@ -63,7 +65,7 @@ def relax(
     # The estimate for an open framework is far over the volume that it may soundly fall to.
     packed = 4 / 3 * np.pi * np.mean(covalent_radii[crystal.numbers] ** 3) / PACKING
     volumes = SWELLING[0] * min(usual, packed), SWELLING[1] * usual
-    scale = 1.0 if abs(np.log(scale)) < TRUSTED_SCALE else scale
+    scale = 1.0 if abs(np.log(scale)) < TRUSTED_SCALE or not is_guess else scale
     guess = Guess(
         crystal, scale, StoppingCriteria(volumes, ceiling, tolerance), expected, constraints
     )

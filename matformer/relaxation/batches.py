@@ -82,6 +82,26 @@ def run_batched(
             advance(number, calculation, fault or (own if isinstance(cells, list) else own[0]))
 
 
+def together(calculations: Sequence[Calculation[T]]) -> Calculation[list[T]]:
+    """Several as one, so that each batch serves them all. A fault of any ends them all."""
+    results: dict[int, T] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(calculations)))
+    while True:
+        asked = {}
+        for number, answer in answers.items():
+            try:
+                asked[number] = calculations[number].send(answer)
+            except StopIteration as end:
+                results[number] = end.value
+        if not asked:
+            return [results[number] for number in sorted(results)]
+        found = iter((yield [cell for cells in asked.values() for cell in _listed(cells)]))
+        answers = {
+            number: [next(found) for _ in cells] if isinstance(cells, list) else next(found)
+            for number, cells in asked.items()
+        }
+
+
 class _Batches:
     def __init__(self, force_field: ForceField, n_atoms: int) -> None:
         self._force_field, self.n_atoms = force_field, n_atoms

@@ -25,6 +25,22 @@ class Symmetries:
     def none(cls, n_atoms: int) -> Symmetries:
         return cls(np.eye(3)[None], np.arange(n_atoms)[None])
 
+    @classmethod
+    def of(cls, crystal: Crystal) -> Symmetries:
+        """Those that the cell has exactly, as it stands."""
+        try:
+            operations = _search(crystal, 1e-5).operations
+        except ValueError:
+            return cls.none(len(crystal.numbers))
+        turns = np.array(operations.rotations, np.float64).mT
+        images = [
+            _nearest(crystal.frac_coords @ turn + shift, crystal)
+            for turn, shift in zip(turns, operations.translations, strict=True)
+        ]
+        order = np.argsort(np.abs(turns - np.eye(3)).sum(axis=(1, 2)), kind="stable")
+        rotations = np.linalg.inv(crystal.lattice) @ turns @ crystal.lattice
+        return cls(rotations[order], np.array(images)[order])
+
     def vectors(self, on_atoms: Floats) -> Floats:
         """(n_atoms, 3) -> the part of it that keeps the symmetry."""
         return (on_atoms[self.images] @ self.rotations.mT).mean(axis=0)
@@ -51,21 +67,15 @@ class Symmetries:
         return inverses.min(axis=0), self.rotations[operations[inverses.argmin(axis=0)]]
 
 
-def primitive_with_symmetries(crystal: Crystal) -> tuple[Crystal, Symmetries]:
+def primitive_with_symmetries(
+    crystal: Crystal, tolerance: float = TOLERANCE
+) -> tuple[Crystal, Symmetries]:
     """The standard primitive cell, made exactly symmetric; or the cell as it is, if that fails."""
     try:
-        cell = _as_crystal(_search(crystal).prim_std_cell)
-        operations = _search(cell, 1e-5).operations
+        cell = _as_crystal(_search(crystal, tolerance).prim_std_cell)
     except ValueError:
         return crystal, Symmetries.none(len(crystal.numbers))
-    turns = np.array(operations.rotations, np.float64).mT
-    images = [
-        _nearest(cell.frac_coords @ turn + shift, cell)
-        for turn, shift in zip(turns, operations.translations, strict=True)
-    ]
-    order = np.argsort(np.abs(turns - np.eye(3)).sum(axis=(1, 2)), kind="stable")
-    rotations = np.linalg.inv(cell.lattice) @ turns @ cell.lattice
-    return cell, Symmetries(rotations[order], np.array(images)[order])
+    return cell, Symmetries.of(cell)
 
 
 def conventional_cell(crystal: Crystal) -> Crystal:

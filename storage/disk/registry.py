@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.properties import Property
-from matformer.trained.card import CARD_FILE, ModelCard, read_card
+from matformer.trained.card import CARD_FILE, REFERENCE_FILE, WEIGHTS_FILE, ModelCard, read_card
 from matformer.trained.catalogue import bundled_names, find_model
 from storage.disk.ownership import SHARD, named, remove
 from storage.disk.records import Record
@@ -77,7 +77,7 @@ def version_folders(workspace: Workspace) -> list[Path]:
 
 def model_files(folder: Path) -> list[Path]:
     """What a model's folder holds of the product's, its card first."""
-    names = (CARD_FILE, "weights.safetensors", "reference.safetensors")
+    names = (CARD_FILE, WEIGHTS_FILE, REFERENCE_FILE)
     return [folder / name for name in names if (folder / name).exists()]
 
 

@@ -1,0 +1,137 @@
+"""The checks against DFT: `python -m benchmarks.checks phonons`, and so on.
+
+Settings were chosen on `--split val`, a quarter of each set by a hash of the id.
+"""
+
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated
+
+import numpy as np
+import polars as pl
+import typer
+import xxhash
+
+from flows.stages.checking import run_checks
+from flows.stages.force_fields import choose_force_field
+from matformer.choices import AUTO
+from matformer.crystal.written_formulas import bare_atoms, parse_formula
+from matformer.methods import Check, Context
+from matformer.methods.checks.elasticity import Elasticity
+from matformer.methods.checks.phonons import Phonons
+from matformer.methods.checks.voltage import Voltage
+from matformer.methods.checks.window import Window
+from storage.disk.workspace import Workspace
+from storage.jobs.executors import LocalExecutor
+from tools.reference import hull_of_2022
+
+DATA = Path("../shared/data")
+CLEARLY_STABLE, CLEARLY_UNSTABLE = -0.1, -1.0  # THz
+Split = Annotated[str, typer.Option(help="val or test.")]
+app = typer.Typer(help=__doc__)
+
+
+def sample(rows: pl.DataFrame, split: str, size: int) -> pl.DataFrame:
+    rows = rows.drop_nulls("lattice")
+    hashes = np.array([xxhash.xxh32_intdigest(id.encode()) for id in rows["id"]])
+    return (
+        rows.with_columns(hash=hashes)
+        .filter((hashes % 4 == 0) == (split == "val"))
+        .sort("hash")[:size]
+    )
+
+
+def checked(check: Check, rows: pl.DataFrame, *, timed: bool = False) -> pl.DataFrame:
+    """The rows with the check's columns, as `ours_...`, and if `timed` each one's CPU seconds."""
+    cells = rows.select("id", "lattice", "numbers", "frac_coords", formation_energy=None)
+    choice, parts = choose_force_field(AUTO, "cpu"), []
+    with TemporaryDirectory() as folder:
+        for part in cells.iter_slices(1) if timed else [cells]:
+            start = time.process_time()
+            found = run_checks(Workspace(folder), [check], part, None, choice, LocalExecutor())
+            parts.append(
+                found.columns.with_columns(seconds=(time.process_time() - start) / len(part))
+            )
+    found = pl.concat(parts)
+    reasons = found[f"{check.name}_message"].drop_nulls().str.replace_all(r"\d+", "N")
+    print(f"{len(rows)} crystals, by {choice.name}; {found['seconds'].mean():.2f} CPU s each.")
+    for reason, n in reasons.value_counts(sort=True).iter_rows():
+        print(f"{n} have no value: {reason}")
+    return rows.hstack(found.rename(lambda name: f"ours_{name}"))
+
+
+@app.command()
+def phonons(
+    split: Split = "test", size: int = 200, length: float = Phonons.length, data: Path = DATA
+) -> None:
+    rows = pl.read_parquet(data / "phonon_stability.parquet")
+    lowest = pl.col("min_frequency")
+    halves = rows.filter(lowest > CLEARLY_STABLE), rows.filter(lowest < CLEARLY_UNSTABLE)
+    rows = pl.concat(sample(half, split, size // 2) for half in halves)
+    rows = checked(Phonons(length=length), rows, timed=True)
+    print(f"Median {rows['ours_seconds'].median():.2f} CPU s. One with no value counts as wrong.")  # type: ignore[str-bytes-safe]
+    for threshold in (-0.05, -0.1, -0.2, -0.3, -0.5) if split == "val" else (Phonons.threshold,):
+        is_stable = lowest > CLEARLY_STABLE
+        right = ((pl.col("ours_min_frequency") >= threshold) == is_stable).fill_null(False)
+        shares = rows.select(
+            all=right.mean(),
+            stable=right.filter(is_stable).mean(),
+            unstable=right.filter(~is_stable).mean(),
+        )
+        print(f"Right at {threshold} THz: {shares.row(0, named=True)}")
+    miss = rows["ours_max_frequency"] - rows["max_frequency"]
+    print(f"The highest frequency is off by {miss.to_frame().mean().item():.2f} THz on average.")
+
+
+@app.command()
+def heat_capacity(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
+    rows = sample(pl.read_parquet(data / "phonon_heat_capacity.parquet"), split, size)
+    true = pl.col("heat_capacity") / pl.col("numbers").list.len()
+    errors = checked(Phonons(), rows).select((pl.col("ours_heat_capacity") / true - 1).abs())
+    print(f"Mean relative error {errors.mean().item():.2%}")
+
+
+@app.command()
+def elasticity(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
+    rows = sample(pl.read_parquet(data / "elastic_tensors.parquet"), split, size)
+    rows = checked(Elasticity(), rows)
+    print(f"{(~rows['ours_elastically_stable']).sum()} fail Born's criterion, and have no moduli.")
+    for by in ("elastic", "network"):
+        for kind in ("bulk", "shear"):
+            miss = pl.col(f"ours_{by}_{kind}_modulus") - pl.col(f"{kind}_modulus_vrh")
+            print(f"{by} {kind}: MAE {rows.select(miss.abs().mean()).item():.1f} GPa")
+
+
+@app.command()
+def voltage(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
+    rows = pl.read_parquet(data / "battery_voltages.parquet")
+    has_ion = (
+        pl.col("charged_formula")
+        .str.extract_all("[A-Z][a-z]?")
+        .list.contains(pl.col("working_ion"))
+    )
+    rows = sample(rows.filter(~has_ion), split, size)
+    rows = pl.concat(checked(Voltage(ion), part) for (ion,), part in rows.group_by("working_ion"))
+    miss = pl.col("ours_voltage") - pl.col("average_voltage")
+    is_same = (pl.col("ours_capacity") / pl.col("gravimetric_capacity") - 1).abs() < 0.02
+    for name, part in (("All", rows), ("Emptied here too", rows.filter(is_same))):
+        n, mae, bias = part.select(n=miss.count(), mae=miss.abs().mean(), bias=miss.median()).row(0)
+        print(f"{name}: {n} with a value, MAE {mae:.3f} V, median error {bias:.3f} V")
+
+
+@app.command()
+def window(data: Path = DATA) -> None:
+    """The set has no structures, so each formula is put on the hull."""
+    rows = pl.read_parquet(data / "electrolyte_windows.parquet").drop_nulls("formula")
+    context, misses = Context("", hull_of_2022(data)), []
+    for row in rows.iter_rows(named=True):
+        ours = Window("Li").derive(bare_atoms([parse_formula(row["formula"])])[0], {}, context)
+        true = row["reduction_potential"], row["oxidation_potential"]
+        misses.append(np.subtract((ours["window_low"], ours["window_high"]), true))
+        print(row["formula"], true, *ours.values())
+    print("MAE of the limits: {:.3f} and {:.3f} V".format(*np.abs(misses).mean(axis=0)))
+
+
+if __name__ == "__main__":
+    app()

@@ -1,0 +1,84 @@
+"""The elastic tensor with relaxed ions, from the stresses of twelve small strains."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import units
+
+import matformer
+from matformer.crystal.crystals import Crystal, Crystals
+from matformer.methods import Check, Column, Context, Measured, NoResult, cell_in, cell_values
+from matformer.methods.relaxation import tightly_relaxed
+from matformer.numerics.arrays import Floats
+from matformer.relaxation.batches import Calculation, together
+from matformer.relaxation.descent import Constraints, StoppingCriteria, Termination, descend
+from matformer.relaxation.force_field import Cell, ForceField
+from matformer.relaxation.symmetries import Symmetries, primitive_with_symmetries
+
+VOIGT = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)
+ION_TOLERANCE = 0.002  # eV/Å; a strain of 1% leaves forces of only some hundredths
+
+
+@dataclass(frozen=True)
+class Elasticity(Check):
+    name: ClassVar[str] = "elasticity"
+    cost: ClassVar[float] = 8
+    columns: ClassVar[dict[str, Column]] = {
+        "elastic_bulk_modulus": Column(float, "GPa", "Hill's mean; null if Born's criterion fails"),
+        "elastic_shear_modulus": Column(
+            float, "GPa", "Hill's mean; null if Born's criterion fails"
+        ),
+        "elastically_stable": Column(bool, "", "Born's criterion: every strain costs energy"),
+        "network_bulk_modulus": Column(float, "GPa", "A second opinion, by mp-bulk-modulus"),
+        "network_shear_modulus": Column(float, "GPa", "A second opinion, by mp-shear-modulus"),
+    }
+
+    strain: float = 0.01
+    max_atoms: int = 200
+
+    def measure(self, crystal: Crystal, force_field: ForceField) -> Calculation[Measured]:
+        relaxed = yield from tightly_relaxed(crystal, force_field, self.max_atoms)
+        cell, _ = primitive_with_symmetries(relaxed.crystal)
+        strains = [sign * self.strain * axis for axis in np.eye(6) for sign in (1, -1)]
+        stresses = np.array((yield from together([_stress(cell, each) for each in strains])))
+        tensor = (stresses[::2] - stresses[1::2]) / (2 * self.strain)
+        return cell_values(cell) | {"tensor": (tensor + tensor.T) / 2}
+
+    def derive(self, crystal: Crystal, measured: Measured, context: Context) -> dict[str, Any]:
+        """The details have the tensor in GPa and Voigt's order, in the axes of their `lattice`."""
+        from pymatgen.analysis.elasticity import ElasticTensor
+
+        is_stable = bool(np.linalg.eigvalsh(measured["tensor"]).min() > 0)
+        tensor, cells = ElasticTensor.from_voigt(measured["tensor"]), [cell_in(measured)]
+        values = {"elastically_stable": is_stable, "lattice": measured["lattice"]}
+        values["tensor"] = np.round(measured["tensor"], 2) + 0.0
+        for kind, mean in (("bulk", "k_vrh"), ("shear", "g_vrh")):
+            opinion = _network(kind).predict_crystals(Crystals.stack(cells), [""])
+            values[f"network_{kind}_modulus"] = opinion["value"][0]
+            values[f"elastic_{kind}_modulus"] = getattr(tensor, mean) if is_stable else None
+        return values
+
+
+@cache
+def _network(kind: str) -> Any:
+    return matformer.load(f"mp-{kind}-modulus", device="cpu")
+
+
+def _stress(crystal: Crystal, strain: Floats) -> Calculation[Floats]:
+    """GPa, once the atoms have settled in the strained cell. Both are in Voigt's order."""
+    half = np.zeros((3, 3))
+    half[VOIGT] = strain / 2
+    strained = crystal._replace(lattice=crystal.lattice @ (np.eye(3) + half + half.T))
+    symmetries = Symmetries.of(strained)
+    settled = yield from descend(
+        Cell(strained, symmetries),
+        StoppingCriteria((0, np.inf), tolerance=ION_TOLERANCE),
+        Constraints(np.zeros(crystal.frac_coords.shape, bool), keeps_cell=True),
+    )
+    if settled.ending != Termination.CONVERGED:
+        raise NoResult("Its atoms did not settle in a strained cell.")
+    answer = yield Cell(settled.crystal, symmetries)
+    volume = abs(np.linalg.det(strained.lattice))
+    return symmetries.tensor(answer.virial)[VOIGT] / volume / units.GPa

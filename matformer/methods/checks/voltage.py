@@ -1,0 +1,182 @@
+"""An insertion electrode's average voltage, from its full and its emptied host."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from ase import units
+from ase.data import atomic_masses
+from ase.geometry import get_distances
+
+from matformer.crystal.crystals import Crystal, Crystals
+from matformer.crystal.elements import NUMBERS
+from matformer.crystal.formulas import formulas
+from matformer.crystal.ions import ion_charge
+from matformer.crystal.oxidation import oxidation_states, valences
+from matformer.crystal.supercells import hermite_forms, most_compact, repeated
+from matformer.energies.unearned import highest_states, unearned_corrections
+from matformer.methods import Check, Column, Context, Measured, NoResult, cell_in
+from matformer.methods.relaxation import relaxed_values, tightly_relaxed
+from matformer.numerics.arrays import Floats
+from matformer.relaxation.batches import Calculation
+from matformer.relaxation.descent import Relaxed
+from matformer.relaxation.force_field import Cell, ForceField
+from matformer.relaxation.symmetries import Symmetries
+
+FARADAY = units.mol / units.C / 3.6  # mAh/mol
+# With no other anion than these a host is an alloy or an anode, and can be emptied.
+SALT_ANIONS = [NUMBERS[s] for s in ("H", "N", "O", "F", "S", "Cl", "Se", "Br", "Te", "I")]
+N_TRIED = 12  # arrangements of a partial filling, of which the lowest is relaxed
+LEAST_VOID = 1.4  # Å from the nearest atom
+TOLERANCE = 0.01  # eV/Å
+
+
+@dataclass(frozen=True)
+class Voltage(Check):
+    name: ClassVar[str] = "voltage"
+    cost: ClassVar[float] = 4
+    columns: ClassVar[dict[str, Column]] = {
+        "voltage": Column(float, "V", "Average, against the working ion's metal"),
+        "capacity": Column(float, "mAh/g", "Of the discharged crystal"),
+        "charged_formula": Column(str, "", "The host with every ion out that it can give up"),
+        "discharged_formula": Column(str, "", "The host with its ions in"),
+        "charging_volume_change": Column(float, "", "-0.05 is a host 5% smaller when charged"),
+        "charged_e_above_hull": Column(
+            float, "eV/atom", "By the worse distance; null with no hull"
+        ),
+    }
+
+    ion: str
+    max_atoms: int = 200
+
+    def __post_init__(self) -> None:
+        ion_charge(self.ion)
+
+    def measure(self, crystal: Crystal, force_field: ForceField) -> Calculation[Measured]:
+        ion = NUMBERS[self.ion]
+        if (crystal.numbers == ion).all():
+            raise NoResult(f"It is {self.ion} itself, with no host.")
+        share = self._movable(crystal) / len(crystal.numbers)
+        given = yield from tightly_relaxed(crystal, force_field, self.max_atoms, TOLERANCE)
+        cell, n_ions = given.crystal, share * len(given.crystal.numbers) + 0.01
+        if n_ions < 1:
+            cell = repeated(cell, most_compact(cell.lattice, hermite_forms(2))[0])
+            n_ions *= 2
+        if n_ions < 1:
+            raise NoResult(f"It can exchange under one {self.ion} in two of its cells.")
+        if ion in crystal.numbers:
+            emptied = _without(cell, np.flatnonzero(cell.numbers == ion), int(n_ions))
+            ends = given, (yield from self._lowest(emptied, force_field))
+        else:
+            ends = (yield from self._filled(cell, int(n_ions), force_field)), given
+        return dict(zip(("discharged", "charged"), map(relaxed_values, ends), strict=True))
+
+    def derive(self, crystal: Crystal, measured: Measured, context: Context) -> dict[str, Any]:
+        ends = measured["discharged"], measured["charged"]
+        cells = Crystals.stack(map(cell_in, ends))
+        energies = context.on_scale(cells, np.array([each["energy"] for each in ends]))
+        # All that follows is for one atom of the host.
+        ions = np.array([(cells[c].numbers == NUMBERS[self.ion]).mean() for c in (0, 1)])
+        atoms = 1 / (1 - ions)
+        charge = ion_charge(self.ion) * (atoms[0] - atoms[1])
+        volumes, mass = cells.volume_per_atom * atoms, atomic_masses[cells[0].numbers].mean()
+        above = None
+        if context.hull:
+            distances = [energies - context.hull.decompose(cells)["hull_energy"].to_numpy()]
+            if strict := getattr(context.hull, "strict", None):
+                level = strict.decompose(cells)["hull_energy"].to_numpy()
+                distances.append(energies + unearned_corrections(cells, exact=True) - level)
+            above = max(each[1] for each in distances)
+        return {
+            "voltage": np.diff(energies * atoms)[0] / charge,
+            "capacity": FARADAY * charge / (mass * atoms[0]),
+            **dict(zip(("discharged_formula", "charged_formula"), formulas(cells), strict=True)),
+            "charging_volume_change": volumes[1] / volumes[0] - 1,
+            "charged_e_above_hull": above,
+            "ion": self.ion,
+        }
+
+    def _movable(self, crystal: Crystal) -> float:
+        """How many ions the host can be oxidised for, or, if it has none, reduced for.
+
+        Anions keep their charge, and a metal that is reduced takes one electron.
+        """
+        table, numbers, charge = valences(), crystal.numbers, ion_charge(self.ion)
+        is_ion = numbers == NUMBERS[self.ion]
+        anion = numbers[table.electronegativity[numbers].argmax()]
+        if anion not in SALT_ANIONS or anion == NUMBERS[self.ion]:
+            if not is_ion.any():
+                raise NoResult(f"It has no {self.ion}, and as no salt it has no set capacity.")
+            return float(is_ion.sum())
+        states = oxidation_states(crystal)
+        usual = np.where(numbers == anion, table.usual_charge[anion], np.nan)
+        states = usual if np.isnan(states).any() else states
+        is_host = ~is_ion & ~(states < 0)
+        need = -states[states < 0].sum()
+        if is_ion.any():
+            lack = need - highest_states(anion)[numbers[is_host]].sum()
+            if (n_ions := is_ion.sum() - max(0, lack) / charge) < 0.01:
+                raise NoResult(f"No cation can be oxidised further, so no {self.ion} can leave.")
+            return float(n_ions)
+        metals = numbers[is_host & (table.conducts[numbers] > 0)]
+        lowest = np.where(table.states > 0, table.states, np.inf).min(axis=1)
+        others = np.where(np.isnan(states), table.highest[numbers], states)[is_host]
+        spare = need - others[table.conducts[numbers[is_host]] == 0].sum() - lowest[metals].sum()
+        if (n_ions := min(spare, (lowest < table.highest)[metals].sum()) / charge) < 0.01:
+            raise NoResult(f"It has no {self.ion}, and no metal that taking some in would reduce.")
+        return float(n_ions)
+
+    def _lowest(self, options: list[Crystal], force_field: ForceField) -> Calculation[Relaxed]:
+        best = yield from _lowest_unrelaxed(options)
+        return (yield from tightly_relaxed(best, force_field, 2 * self.max_atoms, TOLERANCE))
+
+    def _filled(self, host: Crystal, n_ions: int, force_field: ForceField) -> Calculation[Relaxed]:
+        """One ion after another, each into the void where it lies lowest."""
+        for _ in range(n_ions):
+            numbers = np.append(host.numbers, NUMBERS[self.ion]).astype(np.int16)
+            options = [
+                Crystal(host.lattice, numbers, np.vstack([host.frac_coords, void]))
+                for void in _voids(host)
+            ]
+            if not options:
+                raise NoResult(f"It has no {self.ion}, and no room for it.")
+            host = yield from _lowest_unrelaxed(options)
+        return (yield from self._lowest([host], force_field))
+
+
+def _lowest_unrelaxed(options: list[Crystal]) -> Calculation[Crystal]:
+    if len(options) == 1:
+        return options[0]
+    answers = yield [Cell(each, Symmetries.none(len(each.numbers))) for each in options]
+    return options[int(np.argmin([answer.energy for answer in answers]))]
+
+
+def _without(crystal: Crystal, ions: np.ndarray, n_removed: int) -> list[Crystal]:
+    generator, choices = np.random.default_rng(0), set()
+    while len(choices) < min(N_TRIED, math.comb(len(ions), n_removed)):
+        choices.add(tuple(np.sort(generator.choice(ions, n_removed, replace=False))))
+    return [
+        Crystal(
+            crystal.lattice,
+            np.delete(crystal.numbers, gone),
+            np.delete(crystal.frac_coords, gone, 0),
+        )
+        for gone in sorted(choices)
+    ]
+
+
+def _voids(crystal: Crystal) -> list[Floats]:
+    """Fractional coordinates of the roomiest places, a few of each size and all apart."""
+    shape = np.ceil(np.linalg.norm(crystal.lattice, axis=1) / 0.35).astype(int)
+    grid = np.indices(tuple(shape)).reshape(3, -1).T / shape
+
+    def distances(place: Floats) -> Floats:
+        lattice = crystal.lattice
+        return get_distances(place @ lattice, grid @ lattice, lattice, pbc=True)[1][0]
+
+    room, voids = np.min([distances(atom) for atom in crystal.frac_coords], axis=0), []
+    while len(voids) < 2 * N_TRIED and room.max() > LEAST_VOID:
+        voids.append(grid[room.argmax()])
+        room[distances(voids[-1]) < 1.0] = 0
+    return voids
