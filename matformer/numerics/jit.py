@@ -38,9 +38,7 @@ def _sources_digest(module: Path) -> str:
                 place = _PACKAGE.joinpath(*dotted.decode().split("."))
                 waiting += [place.with_suffix(".py"), place / "__init__.py"]
                 waiting += [place / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
-    compiled = (
-        text for text in sources.values() if b"\n@kernel" in text or b"\n@intrinsic" in text
-    )
+    compiled = (text for text in sources.values() if re.search(rb"\n@kernel|intrinsic", text))
     return hashlib.sha256(b"".join(compiled)).hexdigest()
 
 

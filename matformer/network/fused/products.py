@@ -53,6 +53,11 @@ def rounding_pays() -> bool:
     return "+avx2" in _features()
 
 
+def register_floats() -> int:
+    """How many floats all vector registers hold."""
+    return 512 if "+avx512f" in _features() else 128
+
+
 def _tile_height() -> int:
     """As many rows as have their sums in registers."""
     return 12 if "+avx512bw" in _features() else 6

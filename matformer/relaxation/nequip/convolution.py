@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from matformer.network.fused.simd import LANES
 from matformer.numerics.ragged import offsets_of
 from matformer.relaxation.nequip import kernels
 from matformer.relaxation.nequip.weights import KNOT_STEP, Layer
@@ -56,29 +55,30 @@ class FusedConvolution:
             offsets_of([(2 * degree + 1) * n for degree, n in enumerate(widths)])
             for widths in (widths_in, self._widths)
         )
-        blocks, radial = [], []
+        paths, radial = [], list[Tensor]()
         terms: list[tuple[int, int]] = []
         factors: list[float] = []
-        starts: list[int] = []
         for path in layer.paths:
-            n_in, n_edge, _ = path.coupling.shape
-            for c in range(0, widths_in[path.l_in], LANES):
-                sender = first_in[path.l_in] + c, widths_in[path.l_in], n_in
-                first_out = self._first_out[path.l_out] + path.first_out + c
-                blocks.append((*sender, path.l_edge**2, n_edge, first_out, len(starts)))
-                radial.append(path.radial[..., c : c + LANES].numpy())
-            for coupling in path.coupling.numpy():
-                starts.append(len(terms))
-                for m_edge, m_out in np.argwhere(np.abs(coupling) > 1e-6):
-                    terms.append((m_edge, m_out * self._widths[path.l_out]))
-                    factors.append(coupling[m_edge, m_out])
-        lists = blocks, terms, factors, [*starts, len(terms)], radial
-        self._plan = tuple(map(np.ascontiguousarray, lists))
+            (n_in, n_edge, _), width, n_before = (
+                path.coupling.shape,
+                widths_in[path.l_in],
+                len(terms),
+            )
+            for m_in, m_edge, m_out in np.argwhere(np.abs(path.coupling.numpy()) > 1e-6):
+                terms.append(((m_in * n_edge + m_edge) * width, m_out * self._widths[path.l_out]))
+                factors.append(path.coupling[m_in, m_edge, m_out].item())
+            sender = first_in[path.l_in], width, n_in
+            places = self._first_out[path.l_out] + path.first_out, n_before, len(terms)
+            paths.append((*sender, path.l_edge**2, n_edge, *places, sum(map(len, radial))))
+            around = torch.cat([path.radial[:-1], path.radial[1:]], dim=1)
+            radial.append((_HERMITE.flip(0) @ around).ravel())
+        self._plan = np.array(paths), np.array(terms), np.float32(factors), torch.cat(radial).numpy()
 
     def __call__(self, x: Features, edges: Edges) -> Features:
         flat = torch.cat([part.flatten(1) for part in x], dim=1)
-        fixed = self._plan, tuple(part.detach().numpy() for part in edges[:4])
-        out = _Fused.apply(fixed, self._first_out[-1], flat, edges.harmonics, edges.distance)
+        ways = edges.distance / KNOT_STEP - edges.knots
+        fixed = self._plan, tuple(part.detach().numpy() for part in (*edges[:3], ways))
+        out = _Fused.apply(fixed, self._first_out[-1], flat, edges.harmonics, ways)
         parts = out.split(np.diff(self._first_out).tolist(), dim=1)
         return [part.unflatten(1, (-1, n)) for part, n in zip(parts, self._widths, strict=True)]
 
@@ -93,7 +93,7 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *d_out: Tensor) -> tuple[Tensor | None, ...]:
-        d_x, d_y = (torch.zeros(part.shape) for part in ctx.inputs[2:])
-        arrays = (part.contiguous().numpy() for part in (d_out[0], d_x, d_y))
+        gradients = [torch.zeros(part.shape) for part in (*ctx.inputs[2:], ctx.inputs[1][3])]
+        arrays = (part.contiguous().numpy() for part in (d_out[0], *gradients))
         kernels.convolve_backward(*ctx.inputs, *arrays)
-        return None, None, d_x, d_y, d_y[:, 0]
+        return None, None, *gradients

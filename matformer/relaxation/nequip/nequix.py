@@ -19,7 +19,7 @@ from scipy.special import sph_harm_y
 from torch import Tensor
 from torch.nn.functional import pad, silu
 
-from matformer.network.fused.simd import LANES
+from matformer.relaxation.nequip.edge_loops import CHANNELS
 from matformer.relaxation.nequip.weights import Layer, Path, Weights, as_polynomials, tabulated
 
 SILU_GAIN = 1.6765648  # gives SiLU of a standard normal a mean square of 1
@@ -76,7 +76,7 @@ def _matrices(arrays: Iterator[Tensor], n_degrees: int) -> list[Tensor]:
 
 
 def _in_lanes(channels: Tensor) -> Tensor:
-    return pad(channels, (0, -channels.shape[-1] % LANES))
+    return pad(channels, (0, -channels.shape[-1] % CHANNELS))
 
 
 def _radial(config: dict[str, Any], perceptron: list[Tensor], distance: Tensor) -> Tensor:
