@@ -62,14 +62,12 @@ def checked(check: Check, rows: pl.DataFrame, *, timed: bool = False) -> pl.Data
 
 
 @app.command()
-def phonons(
-    split: Split = "test", size: int = 200, length: float = Phonons.length, data: Path = DATA
-) -> None:
+def phonons(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
     rows = pl.read_parquet(data / "phonon_stability.parquet")
     lowest = pl.col("min_frequency")
     halves = rows.filter(lowest > CLEARLY_STABLE), rows.filter(lowest < CLEARLY_UNSTABLE)
     rows = pl.concat(sample(half, split, size // 2) for half in halves)
-    rows = checked(Phonons(length=length), rows, timed=True)
+    rows = checked(Phonons(), rows, timed=True)
     print(f"Median {rows['ours_seconds'].median():.2f} CPU s. One with no value counts as wrong.")  # type: ignore[str-bytes-safe]
     for threshold in (-0.05, -0.1, -0.2, -0.3, -0.5) if split == "val" else (Phonons.threshold,):
         is_stable = lowest > CLEARLY_STABLE

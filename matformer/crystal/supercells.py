@@ -42,7 +42,7 @@ def symmetric_superlattice(lattice: Floats, rotations: Floats, length: float) ->
     return found[0]
 
 
-def commensurate_superlattice(lattice: Floats, wave_vector: Floats) -> Ints:
+def commensurate_superlattice(wave_vector: Floats) -> Ints:
     """The smallest in which a wave repeats. Its vector is in fractions of the reciprocal cell."""
     size = next(n for n in count(1) if _are_whole(n * wave_vector, (0,)))
     forms = hermite_forms(size)

@@ -72,7 +72,12 @@ class FusedConvolution:
             paths.append((*sender, path.l_edge**2, n_edge, *places, sum(map(len, radial))))
             around = torch.cat([path.radial[:-1], path.radial[1:]], dim=1)
             radial.append((_HERMITE.flip(0) @ around).ravel())
-        self._plan = np.array(paths), np.array(terms), np.float32(factors), torch.cat(radial).numpy()
+        self._plan = (
+            np.array(paths),
+            np.array(terms),
+            np.float32(factors),
+            torch.cat(radial).numpy(),
+        )
 
     def __call__(self, x: Features, edges: Edges) -> Features:
         flat = torch.cat([part.flatten(1) for part in x], dim=1)

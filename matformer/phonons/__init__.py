@@ -1,0 +1,1 @@
+"""Lattice dynamics on a batched force field."""
