@@ -13,7 +13,7 @@ import polars as pl
 import typer
 import xxhash
 
-from flows.stages.checking import run_checks
+from flows.stages.checks.columns import run_checks
 from flows.stages.force_fields import choose_force_field
 from matformer.choices import AUTO
 from matformer.crystal.written_formulas import bare_atoms, parse_formula

@@ -24,6 +24,8 @@ generate_task = task(name="generate", cache_policy=NO_CACHE)(TRAINING_STEPS.gene
 score_task = task(name="score", cache_policy=NO_CACHE)(TRAINING_STEPS.score)
 draft_task = task(name="rank", cache_policy=NO_CACHE)(TRAINING_STEPS.rank)
 relax_task = task(name="relax", cache_policy=NO_CACHE)(TRAINING_STEPS.relax)
+check_task = task(name="check", cache_policy=NO_CACHE)(TRAINING_STEPS.check)
+calculate_task = task(name="calculate", cache_policy=NO_CACHE)(TRAINING_STEPS.calculate)
 rank_task = task(name="rank", cache_policy=NO_CACHE)(rank_library)  # for flows of your own
 publish_task = task(name="publish", cache_policy=NO_CACHE)(TRAINING_STEPS.publish)
 
@@ -33,6 +35,8 @@ SCREENING_STEPS = replace(
     score=score_task,
     rank=draft_task,
     relax=relax_task,
+    check=check_task,
+    calculate=calculate_task,
     publish=publish_task,
     send_training=run_side_by_side,
 )
@@ -42,7 +46,7 @@ SCREENING_STEPS = replace(
 @to_run_log()
 @spelled_out(ScreenRequest)
 def screen(request: ScreenRequest) -> Run:
-    """Fetch, train a model for each property if that is due, score, rank, relax and publish."""
+    """Fetch, train a model for each property if that is due, score, rank, refine and publish."""
     run, summary, _ = run_screening(request, SCREENING_STEPS)
     markdown = screening_markdown(Workspace(request.workspace), run, summary)
     create_markdown_artifact(markdown, key="screening-summary")

@@ -10,8 +10,10 @@ from typing import Annotated
 import typer
 
 from flows.cli import (
+    calculate,
     calibrate,
     calibrate_force_field,
+    check,
     collect,
     deployments,
     doctor,
@@ -44,6 +46,8 @@ for command in (
     generate.generate,
     predict.predict,
     relax.relax,
+    check.check,
+    calculate.calculate,
     sql.sql,
     report.report,
     export.export,

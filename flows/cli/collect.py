@@ -3,8 +3,9 @@ from typing import Annotated
 
 import typer
 
+from flows.cli import calculate
 from flows.cli.options import HullColumnOption, WorkspaceOption
-from flows.cli.output import print_rows
+from flows.cli.output import print_frame, print_rows
 from flows.messages import tell
 
 SHOWN = ("id", "formula", "status", "formation_energy", "predicted", "e_above_hull", "p_stable")
@@ -13,7 +14,10 @@ SHOWN = ("id", "formula", "status", "formation_energy", "predicted", "e_above_hu
 def collect(
     folders: Annotated[
         list[Path],
-        typer.Argument(metavar="FOLDER...", help="Folders or archives of VASP calculations."),
+        typer.Argument(
+            metavar="FOLDER...",
+            help="VASP's folders or archives, or an export for pw.x.",
+        ),
     ],
     output: Annotated[
         Path,
@@ -35,11 +39,17 @@ def collect(
     hull_column: HullColumnOption = None,
     workspace: WorkspaceOption = None,
 ) -> None:
-    """Gather VASP's results into a library, with formation energies on the scale mp-gga."""
+    """Gather DFT results into a library, with formation energies."""
     from flows.stages.dft.collecting import collect_results
+    from flows.stages.espresso.cluster import collect_exports, exports_in
     from matformer.properties import MP_GGA
     from storage.disk.workspace import Workspace
 
+    if exports := exports_in(folders):
+        if hull or elements:
+            tell("These lie on the hull of their export, so --hull and --elements are unused.")
+        print_frame(collect_exports(exports, output.expanduser()).select(calculate.SHOWN))
+        return
     rows, summary = collect_results(
         Workspace(workspace),
         folders,

@@ -2,6 +2,7 @@ from __future__ import annotations
 
 import os
 import platform
+import shlex
 from collections.abc import Iterator
 from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING
@@ -12,7 +13,17 @@ from matformer.errors import MatformerError
 if TYPE_CHECKING:
     from matformer.learning.comparison import Yardstick
 
-LIBRARIES = ("torch-geometric", "numba", "numpy", "pymatgen", "ase", "duckdb", "polars", "prefect")
+LIBRARIES = (
+    "torch-geometric",
+    "numba",
+    "numpy",
+    "pymatgen",
+    "ase",
+    "phonopy",
+    "duckdb",
+    "polars",
+    "prefect",
+)
 EXTRAS = {"relax": "sevenn", "dask": "prefect-dask"}
 
 
@@ -58,6 +69,18 @@ def _facts() -> Iterator[tuple[str, str]]:
         lacking = f"not installed: pip install '.[{extra}]' in a clone"
         yield f"extra {extra}", f"{package} {found}" if (found := _version(package)) else lacking
     yield "key", _key()
+    yield from _espresso()
+
+
+def _espresso() -> Iterator[tuple[str, str]]:
+    from matformer.espresso.installation import find_command, find_potentials
+
+    try:
+        yield "pw.x", shlex.join(find_command())
+        potentials = list(find_potentials().values())
+        yield "potentials", f"{len(potentials)} elements in {potentials[0].path.parent}"
+    except MatformerError as error:
+        yield "dft", f"not ready, and needed only by calculate and --dft. {error}"
 
 
 def _version(package: str) -> str | None:

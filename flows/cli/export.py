@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from flows.cli.options import WorkspaceOption
+from flows.cli.options import DftSettingsOption, FullOption, WorkspaceOption
 from flows.messages import tell
 
 
@@ -15,11 +15,11 @@ def export(
     run: Annotated[str | None, typer.Argument(metavar="RUN", help="By default the newest.")] = None,
     top: Annotated[int, typer.Option(min=1, metavar="N", help="How many of the best.")] = 100,
     kind: Annotated[
-        Literal["cif", "poscar", "extxyz", "vasp"],
+        Literal["cif", "poscar", "extxyz", "vasp", "espresso"],
         typer.Option(
             "--format",
             case_sensitive=False,
-            help="vasp makes a folder of inputs for each, and poscar one with only the cell.",
+            help="vasp and espresso make a folder of inputs for each; poscar, of only the cell.",
         ),
     ] = "cif",
     per_formula: Annotated[
@@ -33,6 +33,8 @@ def export(
         bool,
         typer.Option("--include-calculated", help="Also those that `collect` has a result for."),
     ] = False,
+    full: FullOption = False,
+    settings: DftSettingsOption = None,
 ) -> None:
     """Write the best crystals of a run as files for DFT, with a CSV index."""
     from flows.stages.dft.inputs import SCRIPT_NAME
@@ -51,13 +53,15 @@ def export(
         per_formula=per_formula,
         per_system=per_system,
         include_calculated=include_calculated,
+        dft_settings=settings or (),
+        dft_full=full,
     )
     among = f"{n_written:,} of the top" if n_written < last_rank else "the top"
     tell(
         f"Wrote {among} {last_rank:,} of the {chosen.n_ranked:,} crystals ranked in run "
         f"{chosen.run_id}. They are listed in {output / INDEX_NAME}."
     )
-    if kind == "vasp":
+    if kind in ("vasp", "espresso"):
         tell(
             f"Edit {output / SCRIPT_NAME} for your cluster and submit it there. "
             f"Then run: matformer collect {shlex.quote(str(output))} --output results.parquet"

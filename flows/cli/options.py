@@ -42,3 +42,14 @@ PrefectOption = Annotated[
 ]
 OrderingsOption = Annotated[int | None, screen_option("orderings", "N")]
 ForceFieldOption = Annotated[str, screen_option("force_field", "NAME")]
+Paths = Annotated[
+    list[str], typer.Argument(metavar="PATH...", help="Files, folders, globs or archives.")
+]
+OutputOption = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", metavar="FILE", help="The Parquet library to write."),
+]
+FullOption = Annotated[bool, screen_option("dft_full", None, "--full")]
+DftSettingsOption = Annotated[
+    list[str] | None, screen_option("dft_settings", "NAME=VALUE", "--set")
+]

@@ -47,10 +47,20 @@ def screen(
     prefect: PrefectOption = False,
     orderings: OrderingsOption = None,
     known: Annotated[list[str] | None, screen_option("known", "SOURCE")] = None,
+    checks: Annotated[list[str] | None, screen_option("checks", "NAME", "--check")] = None,
+    check_top: Annotated[int, screen_option("check_top", "N", min=1)] = ScreenRequest.check_top,
+    dft: Annotated[int | None, screen_option("dft", "N", min=0)] = None,
+    dft_full: Annotated[bool, screen_option("dft_full", None, "--dft-full")] = False,
+    dft_settings: Annotated[
+        list[str] | None, screen_option("dft_settings", "NAME=VALUE", "--dft-set")
+    ] = None,
+    dft_time_limit: Annotated[
+        float, screen_option("dft_time_limit", "MINUTES")
+    ] = ScreenRequest.dft_time_limit,
 ) -> None:
     """Score and rank libraries, and publish the result to DuckDB.
 
-    --model and --hull may be repeated.
+    --model, --hull and --check may be repeated.
     """
     from flows.runtime import session
     from flows.runtime.plain import PLAIN_STEPS
@@ -76,6 +86,12 @@ def screen(
         force_field=force_field,
         orderings=orderings,
         known=known,
+        checks=checks,
+        check_top=check_top,
+        dft=dft,
+        dft_full=dft_full,
+        dft_settings=dft_settings,
+        dft_time_limit=dft_time_limit,
     )
     request = ScreenRequest(**options)
     if prefect or session.is_needed([*libraries, *request.hulls]):

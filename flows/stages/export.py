@@ -4,7 +4,7 @@ import csv
 import logging
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,6 +19,7 @@ from flows.stages.options import require_positive
 from matformer.crystal.crystals import Crystal, structure_of
 from matformer.energies.corrections import quietly
 from matformer.errors import MatformerError
+from matformer.espresso.settings import Settings
 from matformer.files import write_whole
 from storage.disk.engine import connect, each_row, scan
 from storage.disk.runs import Run
@@ -32,21 +33,29 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Format = Literal["cif", "poscar", "extxyz", "vasp"]
+Format = Literal["cif", "poscar", "extxyz", "vasp", "espresso"]
 
 INDEX_NAME = "index.csv"
 CIF_TOLERANCE = 0.01  # Å that an atom may move to fit the symmetry
-_ENDINGS = {"cif": ".cif", "poscar": "/POSCAR", "extxyz": ".extxyz", "vasp": "/POSCAR"}
+_ENDINGS = {
+    "cif": ".cif",
+    "poscar": "/POSCAR",
+    "extxyz": ".extxyz",
+    "vasp": "/POSCAR",
+    "espresso": "/pw.in",
+}
 _STRUCTURE = ("lattice", "numbers", "frac_coords")
-_TABLES = ("rankings", "candidates", "relaxations")
-_CELL = ", ".join(f"coalesce(relaxations.{n}, candidates.{n}) AS {n}" for n in _STRUCTURE)
+_TABLES = ("rankings", "candidates", "relaxations", "calculations")
+_CELL = ", ".join(
+    f"coalesce(calculations.{n}, relaxations.{n}, candidates.{n}) AS {n}" for n in _STRUCTURE
+)
 _GUESS = """{
     vectors: candidates.lattice, atomic: candidates.numbers, fractions: candidates.frac_coords
 }"""
 _CHOSEN_ROWS = f"""
     SELECT rankings.* EXCLUDE (run_id), rankings.run_id, {_CELL}, {_GUESS} AS _guess
     FROM chosen JOIN rankings USING (id) JOIN candidates USING (id)
-    LEFT JOIN relaxations USING (id) ORDER BY chosen.rank
+    LEFT JOIN relaxations USING (id) LEFT JOIN calculations USING (id) ORDER BY chosen.rank
 """
 
 
@@ -66,6 +75,8 @@ def export_run(
     per_formula: int | None = None,
     per_system: int | None = None,
     include_calculated: bool = False,
+    dft_settings: Sequence[str] = (),
+    dft_full: bool = False,
 ) -> Exported:
     """Write a new folder, whole or not at all, with at most so many of a formula and a system."""
     folder = folder.expanduser().resolve()
@@ -82,25 +93,38 @@ def export_run(
         if not include_calculated:
             _pass_over_calculated(connection, workspace, run)
         exported = _choose(connection, min(n_top, run.n_ranked), per_formula, per_system)
-        vasp = VaspInputs(workspace, run) if kind == "vasp" else None
+        inputs = _inputs(workspace, run, kind, dft_settings, dft_full)
         with (partial / INDEX_NAME).open("w", newline="", encoding="utf-8") as index:
             writer = csv.writer(index, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
             for number, row in enumerate(each_row(connection, _CHOSEN_ROWS)):
                 stem = f"{row['rank']:0{len(str(exported.last_rank))}}-{_safe_name(row['id'])}"
                 name = stem + _ENDINGS[kind]
                 atoms, guess = _atoms(*(row.pop(key) for key in _STRUCTURE)), row.pop("_guess")
-                if vasp:
-                    vasp.write(partial / stem, atoms, Cell(**guess), row)
+                if inputs:
+                    inputs.write(partial / stem, atoms, Cell(**guess), row)
                 else:
                     _write(partial / name, atoms, kind)
                 if number == 0:
                     writer.writerow(map(as_cell, ["file", *row]))
                 writer.writerow(map(as_cell, [name, *row.values()]))
-        if vasp:
-            vasp.finish(partial)
+        if inputs:
+            inputs.finish(partial)
         with write_whole(folder) as arriving:
             shutil.move(partial, arriving)
     return exported
+
+
+def _inputs(
+    workspace: Workspace, run: Run, kind: Format, changes: Sequence[str], full: bool
+) -> Any:
+    """What writes a DFT code's folders; None for a plain format."""
+    if kind == "espresso":
+        from flows.stages.espresso.cluster import EspressoInputs
+
+        return EspressoInputs(workspace, run, Settings.parsed(changes, full=full))
+    if changes or full:
+        raise MatformerError("--set and --full are for --format espresso. Leave them out.")
+    return VaspInputs(workspace, run) if kind == "vasp" else None
 
 
 def ranked_structures(workspace: Workspace, run: Run, n_top: int) -> list[Any]:

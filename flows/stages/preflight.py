@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from flows.stages.generating import holds_guesses, prototypes_of
 from flows.stages.options import listed
-from flows.stages.rank.pool import HULL_SCHEMA
+from flows.stages.rank.pool import HULL_SCHEMA, model_columns
 from flows.stages.rank.ranking import check_sql
 from flows.stages.rank.references import HullSources, Reference, open_hull, require_formation_energy
 from flows.stages.rank.scales import check_declared_scales, check_scales
@@ -50,6 +50,8 @@ def check_request(
 ) -> None:
     """`titles` has the property and name of each model, which need not be trained yet."""
     require_crystals(workspace, library)
+    for name in checks.keys() & set(model_columns(titles)):
+        raise MatformerError(f"A model and a check both give the column {name}. Use one at a time.")
     check_sql(workspace, library, titles, criteria.where, criteria.order_by, checks)
 
 

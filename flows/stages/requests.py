@@ -9,12 +9,20 @@ from pathlib import Path
 from typing import Annotated
 
 from flows.stages.options import Request, listed, require_positive, require_share
-from matformer.choices import AUTO, DEFAULT_MAX_ATOMS, GraphKind, PresetName, Task
+from matformer.choices import (
+    AUTO,
+    DEFAULT_MAX_ATOMS,
+    DEFAULT_TIME_LIMIT,
+    GraphKind,
+    PresetName,
+    Task,
+)
 from matformer.disorder import require_orderings
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import Device, Precision
 
 DEFAULT_MIN_EWT = 0.5
+DEFAULT_CHECK_TOP = 20
 SELF = "self"  # in place of a hull's source: the library's own predictions
 
 Names = str | list[str] | None
@@ -29,6 +37,19 @@ _Orderings = Annotated[
     int | None, "Represent each disordered crystal by this many ordered supercells."
 ]
 _Workspace = Annotated[str | Path | None, "By default MATFORMER_WORKSPACE, else ./workspace."]
+_ForceField = Annotated[
+    str,
+    "nequix-oam, sevennet-0, sevennet-l3i5, chgnet, or one that an installed package offers. "
+    "auto takes nequix-oam if its weights can be had.",
+]
+_Checks = Annotated[
+    Names, "Any of phonons, elasticity, voltage:ION and window:ION, such as voltage:Li."
+]
+_Full = Annotated[
+    bool, "Relax fully with DFT; by default, one energy at the force field's geometry."
+]
+_DftSettings = Annotated[Names, "Change a default of the DFT, such as k_spacing=0.15 or spin=on."]
+_TimeLimit = Annotated[float, "Give up on a DFT calculation after this many minutes."]
 
 
 @dataclass(frozen=True)
@@ -84,16 +105,20 @@ class ScreenRequest(Request):
     relax: Annotated[
         int | None, "Relax this many of the best with a force field, and rank again."
     ] = None
-    force_field: Annotated[
-        str,
-        "nequix-oam, sevennet-0, sevennet-l3i5, chgnet, or one that an installed package offers. "
-        "auto takes nequix-oam if its weights can be had.",
-    ] = AUTO
+    force_field: _ForceField = AUTO
     orderings: _Orderings = None
     devices: _Devices = None
     known: Annotated[
         Names, "Further sources of crystals that are not new, though the hull does not use them."
     ] = None
+    checks: _Checks = None
+    check_top: Annotated[int, "How many of the best to check."] = DEFAULT_CHECK_TOP
+    dft: Annotated[
+        int | None, "Calculate this many of the best new crystals with pw.x, and rank again."
+    ] = None
+    dft_full: _Full = False
+    dft_settings: _DftSettings = None
+    dft_time_limit: _TimeLimit = DEFAULT_TIME_LIMIT
 
     def check(self) -> None:
         if self.known and not self.hulls:
@@ -103,7 +128,11 @@ class ScreenRequest(Request):
         require_share("min_ewt", self.min_ewt, "a probability")
         require_share("retrain_share", self.retrain_share)
         require_positive(epochs=self.epochs, relax=self.relax or None, devices=self.devices)
+        require_positive(check_top=self.check_top, dft=self.dft or None)
         require_orderings(self.orderings)
+        _require_minutes(self.dft_time_limit)
+        if self.dft and (not self.hulls or SELF in self.hulls):
+            raise MatformerError("--dft places crystals on a hull of DFT results. Give --hull.")
 
     @property
     def generates(self) -> bool:
@@ -189,3 +218,65 @@ class TrainRequest(Request):
             raise MatformerError(f"The {self.graph} graph needs --preset paper, and no --init.")
         if self.name is not None:
             check_name(self.name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileRequest(Request):
+    """What the commands share that write one Parquet file, and publish no run."""
+
+    output: Annotated[str | Path | None, "The Parquet library to write."] = None
+    hull: Annotated[Names, "Sources of known formation energies."] = None
+    hull_column: Annotated[str | None, "The hull's energies, if they have no usual name."] = None
+    force_field: _ForceField = AUTO
+    device: _Device = "auto"
+    dask_scheduler: _Scheduler = None
+    workspace: _Workspace = None
+
+    @property
+    def hulls(self) -> list[str]:
+        return listed(self.hull)
+
+    @property
+    def output_path(self) -> Path | None:
+        return Path(self.output).expanduser() if self.output else None
+
+
+@dataclass(frozen=True)
+class _OnCrystals(FileRequest):
+    library: Annotated[Names, "Files, folders, globs or archives."] = None
+    orderings: _Orderings = None
+
+    def check(self) -> None:
+        require_orderings(self.orderings)
+
+    @property
+    def paths(self) -> list[str]:
+        if not self.library:
+            raise MatformerError("There are no crystals. Give a library.")
+        return listed(self.library)
+
+
+@dataclass(frozen=True)
+class CheckRequest(_OnCrystals):
+    checks: _Checks = None
+
+
+@dataclass(frozen=True)
+class CalculateRequest(_OnCrystals):
+    known: Annotated[Names, "Structures for the phases of a hull that has only formulas."] = None
+    full: _Full = False
+    settings: _DftSettings = None
+    time_limit: _TimeLimit = DEFAULT_TIME_LIMIT
+
+    def check(self) -> None:
+        super().check()
+        _require_minutes(self.time_limit)
+
+    @property
+    def changes(self) -> list[str]:
+        return listed(self.settings)
+
+
+def _require_minutes(limit: float) -> None:
+    if not limit > 0:
+        raise MatformerError(f"The time limit is {limit}. Give a number of minutes above 0.")

@@ -53,8 +53,7 @@ def run_method(
     hints: Sequence[Mapping[str, Any]] | None = None,
 ) -> tuple[list[Measured], int]:
     """What it measures of each crystal, and how many of those were not stored already."""
-    keys = crystals.keys()
-    tasks = [_Task(key, crystals[c], hints[c] if hints else {}) for c, key in enumerate(keys)]
+    keys, tasks = crystals.keys(), _tasks(crystals, hints)
     choice = force_field if method.uses_force_field else None
     with workspace.scratch() as folder:
         if choice and choice.calculator is not None:  # nothing tells what it will answer next time
@@ -65,13 +64,7 @@ def run_method(
         workers = placed(executor, workspace, choice.device if choice and is_named else "cpu")
         choice = choice and replace(choice, device=workers.device)
 
-        def stored() -> list[Measured | None]:
-            found = read_results(workspace, folder, keys)
-            return [
-                next((r for r in found[key] if FAILURE in r or method.suffices(r, **hints)), None)
-                for key, _, hints in tasks
-            ]
-
+        stored = partial(_stored, workspace, folder, method, tasks)
         results, n_computed, n_losses = stored(), 0, 0
         unstored: dict[bytes, str] = {}
         # Copies of a crystal wait for the first, whose result most often serves them too.
@@ -94,6 +87,33 @@ def run_method(
         log.warning("%s: %s left for the next run. %s", method.name, f"{len(unstored):,}", why)
     failed = {key: {FAILURE: f"{why} The next run tries again."} for key, why in unstored.items()}
     return [failed[k] if r is None else r for k, r in zip(keys, results, strict=True)], n_computed
+
+
+def stored_results(
+    workspace: Workspace,
+    method: Method,
+    crystals: Crystals,
+    force_field: ForceFieldChoice | None,
+    hints: Sequence[Mapping[str, Any]] | None = None,
+) -> list[Measured | None]:
+    """What `run_method` would find in the store."""
+    folder = folder_of(workspace, method, force_field)
+    return _stored(workspace, folder, method, _tasks(crystals, hints))
+
+
+def _tasks(crystals: Crystals, hints: Sequence[Mapping[str, Any]] | None) -> list[_Task]:
+    keys = crystals.keys()
+    return [_Task(key, crystals[c], hints[c] if hints else {}) for c, key in enumerate(keys)]
+
+
+def _stored(
+    workspace: Workspace, folder: Path, method: Method, tasks: list[_Task]
+) -> list[Measured | None]:
+    found = read_results(workspace, folder, [task.key for task in tasks])
+    return [
+        next((r for r in found[key] if FAILURE in r or method.suffices(r, **hints)), None)
+        for key, _, hints in tasks
+    ]
 
 
 def _jobs(

@@ -6,7 +6,10 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+from flows.stages.checks.stage import ranking_columns
 from flows.stages.disorder.merging import energy_model, only_orderings
+from flows.stages.espresso.files import ready_method
+from flows.stages.espresso.reactions import require_structures
 from flows.stages.generating import GenerationOrder
 from flows.stages.options import listed
 from flows.stages.preflight import (
@@ -34,6 +37,7 @@ from flows.stages.requests import SELF, ScreenRequest
 from flows.stages.steps import Steps
 from flows.stages.train.job import Training
 from flows.stages.train.upkeep import default_targets, keep_in_service
+from matformer.methods.espresso import Espresso
 from matformer.numerics.devices import choose_device
 from storage.disk.registry import StoredModel, TrainingOutcome, keep_model
 from storage.disk.runs import Run, Work
@@ -61,27 +65,52 @@ class _Context(NamedTuple):
 
 
 def run_screening(request: ScreenRequest, steps: Steps) -> Screened:
-    """Gather the candidates, train what is due, score, rank, relax the best, and publish."""
+    """Gather the candidates, train what is due, score, rank, refine the best, and publish."""
     started_at = datetime.now(UTC)
     workspace = Workspace(request.workspace)
     models = check_screening(request, steps)
-    relaxer = steps.relaxer(request) if request.relax else None
+    checks = steps.checks_of(listed(request.checks), has_hull=bool(request.hulls))
+    columns, dft = ranking_columns(checks), _dft(request)
+    choice = steps.relaxer(request) if request.relax or checks or dft else None
     with workspace.in_use(), steps.executor(workspace, request.dask_scheduler) as executor:
         context = _Context(request, steps, workspace, executor, steps.fetcher(workspace))
         candidates = _candidates(context)
         trained = _train(context, candidates) if request.trains else []
         models = models or choose_models(workspace, [o.in_service for o in trained if o.in_service])
-        check_request(workspace, candidates, [model.title for model in models], request)
+        check_request(workspace, candidates, [model.title for model in models], request, columns)
         models, hull = _with_hull(context, models)
+        if dft:
+            require_structures(hull)
         warn_if_unrelaxed(candidates, models)
         work = _score(context, candidates, models)
         with workspace.scratch() as scratch:
-            awaited = (*FILLED, "judged_by") if request.relax else ()
+            awaited = [
+                *columns,
+                *["parent"] * bool(checks),
+                *["judged_by"] * bool(request.relax or dft),
+            ]
+            awaited += FILLED if request.relax else ()
             pending = steps.rank(
-                workspace, candidates, models, request, work, started_at, hull, scratch, {}, awaited
+                workspace,
+                candidates,
+                models,
+                request,
+                work,
+                started_at,
+                hull,
+                scratch,
+                columns,
+                awaited,
             )
-            if relaxer and request.relax:
-                pending = steps.relax(workspace, pending, models, request.relax, relaxer, executor)
+            if request.relax:
+                pending = steps.relax(workspace, pending, models, request.relax, choice, executor)
+            if checks:
+                n_top = request.check_top
+                pending = steps.check(workspace, pending, models, n_top, checks, choice, executor)
+            if dft:
+                pending = steps.calculate(
+                    workspace, pending, models, request.dft, dft, choice, executor
+                )
             run = keep_run(workspace, pending)
         return _tell(context, run, trained, published=steps.publish(workspace))
 
@@ -106,6 +135,17 @@ def check_screening(request: ScreenRequest, steps: Steps) -> list[StoredModel]:
 
         count_ranks(request.devices, choose_device(request.train_device))
     return models
+
+
+def _dft(request: ScreenRequest) -> Espresso | None:
+    if not request.dft:
+        return None
+    return ready_method(
+        listed(request.dft_settings),
+        full=request.dft_full,
+        time_limit=request.dft_time_limit,
+        is_local=not request.dask_scheduler,
+    )
 
 
 def _generation(request: ScreenRequest) -> GenerationOrder:
@@ -140,7 +180,8 @@ def _train(context: _Context, candidates: Snapshot) -> list[TrainingOutcome]:
     trainings = [Training(workspace, source, request.training_of(target)) for target in targets]
     # A mistake in the SQL or the hull must show before the hours of training.
     coming = [(each.labels.property, each.name) for each in trainings]
-    check_request(workspace, candidates, coming, request)
+    checks = steps.checks_of(listed(request.checks), has_hull=bool(request.hulls))
+    check_request(workspace, candidates, coming, request, ranking_columns(checks))
     if not request.hull_is_optional and open_hull(
         workspace, request.hulls, request.hull_column, fetch
     ):

@@ -1,21 +1,26 @@
 """The steps that a run is made of. A flow replaces each with a task that calls the same."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from flows.stages.checks.stage import check_best
 from flows.stages.disorder.ordering import with_orderings
+from flows.stages.espresso.stage import calculate_best
 from flows.stages.force_fields import ForceFieldChoice, choose_force_field
 from flows.stages.generating import generate_snapshot
 from flows.stages.rank.run import PendingRun, draft_run
 from flows.stages.relax.stage import relax_best
-from flows.stages.requests import ScreenRequest
+from flows.stages.requests import FileRequest, ScreenRequest
 from flows.stages.score.scoring import score_library
 from flows.stages.train.job import train_by_name
 from flows.stages.train.upkeep import SendTraining
+from matformer.errors import MatformerError
+from matformer.methods import Check
+from matformer.methods.checks import find_checks
 from storage.disk.registry import TrainingOutcome
 from storage.disk.runs import Run, Work
 from storage.disk.snapshots import Snapshot
@@ -44,12 +49,21 @@ class Steps:
     # Sources that are at hand already, by the name that the request has for them.
     given: Mapping[str, Snapshot] = field(default_factory=dict)
     calculator: Any = None  # of ASE, in place of the force field that the request names
+    check: Callable[..., PendingRun] = check_best
+    calculate: Callable[..., PendingRun] = calculate_best
+    checks: Sequence[Check] = ()  # of a program's own, beside those that the request names
+
+    def checks_of(self, names: Sequence[str], *, has_hull: bool) -> list[Check]:
+        checks = find_checks([*names, *self.checks]) if names or self.checks else []
+        for check in (each for each in checks if each.needs_hull and not has_hull):
+            raise MatformerError(f"The check {check.name} needs a hull. Give one with --hull.")
+        return checks
 
     def check_source(self, name: str) -> None:
         if name not in self.given:
             check_source(name)
 
-    def relaxer(self, request: ScreenRequest) -> ForceFieldChoice:
+    def relaxer(self, request: ScreenRequest | FileRequest) -> ForceFieldChoice:
         return choose_force_field(request.force_field, request.device, self.calculator)
 
     def fetcher(self, workspace: Workspace) -> Callable[[str], Snapshot]:

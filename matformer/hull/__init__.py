@@ -56,6 +56,9 @@ class Hull:
     pickled and shared by threads, and does not depend on the phases' order.
     """
 
+    # On the scale `mp-gga`: the same phases without the corrections that they do not earn.
+    strict: "Hull | None" = None
+
     def __init__(
         self, tables: Iterable[pl.DataFrame], predicted: Iterable[pl.DataFrame] = ()
     ) -> None:

@@ -11,6 +11,17 @@ from contextlib import suppress
 
 import psutil
 
+_thread = threading.local()
+
+
+def heed(called_off: threading.Event) -> None:
+    """For a pool's threads, which nothing can interrupt: a long job asks `is_called_off`."""
+    _thread.called_off = called_off
+
+
+def is_called_off() -> bool:
+    return hasattr(_thread, "called_off") and _thread.called_off.is_set()
+
 
 def end_with_parent(parent: int) -> None:
     """A killed parent cannot stop its workers, so each watches for that itself."""

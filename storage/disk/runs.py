@@ -19,7 +19,7 @@ from storage.disk.workspace import Workspace
 log = logging.getLogger(__name__)
 
 RECORD_NAME = "run.json"
-FURTHER_TABLES = ("refined_predictions", "check_details")
+FURTHER_TABLES = ("refined_predictions", "check_details", "calculations")
 
 
 class RunModel(BaseModel):
@@ -97,6 +97,7 @@ class RunRelaxation(BaseModel):
     endings: dict[str, int]
     file: str  # a shard in the run's folder
     network: str = "mp-gga-formation-energy"  # the model that scored the relaxed cells
+    comes_first: bool = True  # false if a check made the only relaxed cells
 
 
 class Run(Record):

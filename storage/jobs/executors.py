@@ -1,15 +1,16 @@
 """Where shard-level work runs. Each job is a picklable call that uses one core and takes paths."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import Protocol, TypeVar
 
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import n_cores
-from matformer.numerics.processes import end_with_parent
+from matformer.numerics.processes import end_with_parent, heed
 
 T = TypeVar("T")
 
@@ -36,17 +37,20 @@ class LocalExecutor:
 
     def run(self, jobs: Iterable[Callable[[], T]], n_crystals: int) -> Iterator[T]:
         if self.n_workers <= THREADS_PER_PROCESS or n_crystals < MIN_CRYSTALS_FOR_PROCESSES:
-            return in_threads(jobs, self.n_workers)
+            return in_threads(jobs, self.n_workers, ordered=False)
         return in_processes(jobs, self.n_workers)
 
 
-def in_threads(jobs: Iterable[Callable[[], T]], n_threads: int | None = None) -> Iterator[T]:
-    """Results in the jobs' order."""
-    n_threads = n_threads or n_cores()
-    pool = ThreadPoolExecutor(n_threads)
+def in_threads(
+    jobs: Iterable[Callable[[], T]], n_threads: int | None = None, *, ordered: bool = True
+) -> Iterator[T]:
+    """Results in the jobs' order, or else as they come, so that a long job holds up no others."""
+    n_threads, called_off = n_threads or n_cores(), threading.Event()
+    pool = ThreadPoolExecutor(n_threads, initializer=heed, initargs=(called_off,))
     try:
-        yield from _in_order(map(pool.submit, jobs), 2 * n_threads)
+        yield from (_in_order if ordered else _as_done)(map(pool.submit, jobs), 2 * n_threads)
     finally:
+        called_off.set()
         pool.shutdown(cancel_futures=True)
 
 
@@ -85,6 +89,14 @@ def _in_order(futures: Iterator[Future[T]], n_ahead: int) -> Iterator[T]:
     while pending:
         yield pending.popleft().result()
         pending.extend(islice(futures, 1))
+
+
+def _as_done(futures: Iterator[Future[T]], n_ahead: int) -> Iterator[T]:
+    pending = set(islice(futures, n_ahead))
+    while pending:
+        done, pending = wait(pending, return_when=FIRST_COMPLETED)
+        yield from (each.result() for each in done)
+        pending.update(islice(futures, len(done)))
 
 
 def _run_bundle(jobs: list[Callable[[], T]], n_threads: int) -> list[T]:

@@ -232,6 +232,24 @@ TABLES["check_details"] = Table(
         "details": Column("VARCHAR", "What it found beyond its columns in rankings, as JSON"),
     },
 )
+TABLES["calculations"] = Table(
+    "One row for each run and crystal that it gave to Quantum ESPRESSO",
+    {
+        "run_id": _RUN_ID,
+        "id": _ID,
+        "formation_energy": Column("DOUBLE", "eV/atom on the hull's scale; null if there is none"),
+        "e_above_hull": Column("DOUBLE", "The energy of the reaction, eV/atom"),
+        "reaction": Column("VARCHAR", "The phases that were calculated with it, and their shares"),
+        "message": Column("VARCHAR", "Why it has no energy, or why that is less sure"),
+        "mended": Column("VARCHAR", "What failed, and what was changed to mend it"),
+        "espresso_energy": Column("DOUBLE", "The total energy of pw.x, eV/atom"),
+        "seconds": Column("DOUBLE", "The time that its own calculation took"),
+        **{
+            name: TABLES["candidates"].columns[name]
+            for name in ("lattice", "numbers", "frac_coords")
+        },
+    },
+)
 
 LATEST = "latest_rankings"
 LATEST_COMMENT = "The rankings of the newest run, best first"

@@ -63,6 +63,7 @@ class Revision(NamedTuple):
     figures: Sequence[pl.DataFrame] = ()  # by `id`, new values for some columns
     broken: Sequence[str] = ()  # the ids of guesses that collapsed or exploded
     awaited: frozenset[str] = frozenset()  # columns that a later stage will fill
+    refined_first: bool = False  # as when the best were relaxed, and not only mended
 
 
 def check_sql(
@@ -133,7 +134,7 @@ def rank_pool(
             stability = stability.replace(name, hidden)
         usual = CLASS_ORDER if settings.models[0].classes else DEFAULT_ORDER
         order = order_by or (stability if settings.hull else usual)
-        if revision.refined or revision.broken:
+        if revision.refined_first:
             connection.register("broken", pa.table({"id": pa.array(revision.broken, pa.string())}))
             order = f"(relaxed OR known) IS true DESC, id IN (FROM broken), {order}"
         if revision.among and order_by in (None, GENERATED_ORDER):

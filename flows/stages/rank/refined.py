@@ -70,6 +70,30 @@ def as_library(workspace: Workspace, source: Snapshot, cells: pl.DataFrame) -> S
     return source.model_copy(update=kept | {"rejected": [], "disordered": (), "disorder": None})
 
 
+def top_cells(
+    workspace: Workspace, pending: PendingRun, n_rows: int, among: str = "true"
+) -> pl.DataFrame:
+    """The best rows as `as_library` takes them, each with its latest cell.
+
+    Against a hull, `formation_energy` is the one that puts it at its worse distance.
+    """
+    libraries = [pending.run.library, *(each.library for each in pending.refined.values())]
+    cells = " UNION ALL ".join(
+        f"SELECT {layer} AS layer, id, lattice, numbers, frac_coords "
+        f"FROM {scan(library.paths(workspace))} WHERE id IN (SELECT id FROM best)"
+        for layer, library in enumerate(libraries)
+    )
+    query = f"""
+        WITH best AS (FROM {scan([pending.ranking])} WHERE {among} ORDER BY rank LIMIT {n_rows:d})
+        SELECT id, coalesce(parent, id) AS origin, lattice, numbers, frac_coords,
+               hull_energy + greatest(e_above_hull, e_above_hull_strict) AS formation_energy
+        FROM best JOIN ({cells}) USING (id)
+        QUALIFY layer = max(layer) OVER (PARTITION BY id) ORDER BY rank
+    """
+    with connect(workspace) as connection:
+        return connection.sql(query).pl()
+
+
 def scores_of(
     workspace: Workspace,
     library: Snapshot,

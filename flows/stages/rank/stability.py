@@ -107,7 +107,7 @@ def stability_of(
 
     found = hull.decompose(crystals)
     strict = plain = distance(found, 0.0)
-    if isinstance(hull, HullWithStrict):
+    if hull.strict:
         strict = distance(
             hull.strict.decompose(crystals), unearned_corrections(crystals, exact=exact)
         )

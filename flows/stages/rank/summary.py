@@ -113,6 +113,8 @@ def _relaxation_lines(done: RunRelaxation) -> Iterator[Line]:
     n_reused = sum(done.endings.values()) - done.n_computed
     reused = f" {n_reused:,} of those results were reused." if n_reused > 0 else ""
     yield Line(f"{describe_endings(done.force_field, done.endings)}{reused}")
+    if not done.comes_first:
+        return
     if done.has_energies:
         yield Line(
             f"Relaxed crystals come first. {done.force_field} and {done.network} judged them "

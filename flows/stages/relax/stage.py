@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from flows.stages.force_fields import ForceFieldChoice
+from flows.stages.rank.references import FORMATION_ENERGY
 from flows.stages.rank.refined import (
     as_library,
     for_refined_cells,
@@ -16,6 +17,7 @@ from flows.stages.rank.refined import (
 from flows.stages.rank.run import PendingRun
 from flows.stages.relax.cells import IS_SOUND, relax_rows, relaxations_table, weighing, with_network
 from flows.stages.relax.shortlist import next_round, shortlist
+from matformer.properties import MP_GGA
 from matformer.relaxation.descent import Termination
 from matformer.trained.estimates import describe
 from storage.disk.registry import StoredModel
@@ -38,7 +40,8 @@ def relax_best(
     executor: Executor,
 ) -> PendingRun:
     """Only against a hull of DFT results, and in the default order, is there anything to learn."""
-    settings, pending = draft.run.settings, draft
+    settings = draft.run.settings
+    pending = draft._replace(revision=draft.revision._replace(refined_first=True))
     is_relative = bool(settings.hull and settings.hull.relative)
     learns = bool(settings.hull and not is_relative and not settings.order_by)
     size = max(n_wanted, min(MOST_HOPEFULS, N_HOPEFULS * n_wanted)) if learns else n_wanted
@@ -63,22 +66,29 @@ def with_relaxed(
     executor: Executor,
 ) -> PendingRun:
     """Adds rows of `as_rows` to the run's relaxed cells."""
-    run, calibration = pending.run, choice.calibration(workspace)
+    run, first = pending.run, models[0].card
+    is_on_scale = (first.property.name, first.source.energy_scale) == (FORMATION_ENERGY, MP_GGA)
+    calibration = choice.calibration(workspace) if is_on_scale else None
     models = [for_refined_cells(workspace, model) for model in models]
     how = executor, choice.device
     scores = scores_of(workspace, as_library(workspace, run.library, new), models[0], *how)
-    rows = with_network(new, scores["estimate"])
+    rows = with_network(
+        new, scores["estimate"] if is_on_scale else scores["estimate"].clear(len(new))
+    )
     if JUDGE in pending.measured:
         rows = pl.concat([pending.measured[JUDGE].join(rows, on="id", how="anti"), rows])
     sound = rows.filter(IS_SOUND).sort("energy", "id")
-    promised = sound.select("id", **dict.fromkeys(("value", "lower", "upper"), "energy"))
+    promised = sound.select(
+        "id", **dict.fromkeys(("value", "lower", "upper"), "force_field_energy")
+    )
     if len(sound):
         marks = {"judged_by": pl.lit(JUDGE if calibration else "network")}
         marks["force_field"] = pl.lit(choice.name)
         weigh = weighing(calibration, sound)
         cells = scored_cells(workspace, pending, sound, models, weigh, marks, *how)
-        first = cells.models[0]
-        promised = describe(first.card, first.read(0, len(sound))).with_columns(sound["id"])
+        if is_on_scale:
+            judge = cells.models[0]
+            promised = describe(judge.card, judge.read(0, len(sound))).with_columns(sound["id"])
         pending = with_refined(workspace, pending, JUDGE, cells)
     broken = rows.filter(pl.col("ending").is_in([Termination.COLLAPSED, Termination.EXPLODED]))
     pending = pending._replace(
@@ -92,6 +102,7 @@ def with_relaxed(
         n_asked=len(rows),
         n_computed=n_computed + (run.relaxation.n_computed if run.relaxation else 0),
         endings=dict(rows["ending"].value_counts().sort("ending").iter_rows()),
+        comes_first=pending.revision.refined_first,
         file=pending.run.tables["relaxations"][0],
     )
     return pending.with_run(relaxation=record)

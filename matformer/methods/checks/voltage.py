@@ -43,7 +43,7 @@ class Voltage(Check):
         "discharged_formula": Column(str, "", "The host with its ions in"),
         "charging_volume_change": Column(float, "", "-0.05 is a host 5% smaller when charged"),
         "charged_e_above_hull": Column(
-            float, "eV/atom", "By the worse distance; null with no hull"
+            float, "eV/atom", "The worse distance; needs a hull on mp-gga"
         ),
     }
 
@@ -82,12 +82,10 @@ class Voltage(Check):
         charge = ion_charge(self.ion) * (atoms[0] - atoms[1])
         volumes, mass = cells.volume_per_atom * atoms, atomic_masses[cells[0].numbers].mean()
         above = None
-        if context.hull:
-            distances = [energies - context.hull.decompose(cells)["hull_energy"].to_numpy()]
-            if strict := getattr(context.hull, "strict", None):
-                level = strict.decompose(cells)["hull_energy"].to_numpy()
-                distances.append(energies + unearned_corrections(cells, exact=True) - level)
-            above = max(each[1] for each in distances)
+        if (hull := context.hull) and hull.strict:  # which shows it to be on the same scale
+            host = cells.take([1])
+            plain, strict = (each.decompose(host)["hull_energy"][0] for each in (hull, hull.strict))
+            above = energies[1] - min(plain, strict - unearned_corrections(host, exact=True)[0])
         return {
             "voltage": np.diff(energies * atoms)[0] / charge,
             "capacity": FARADAY * charge / (mass * atoms[0]),

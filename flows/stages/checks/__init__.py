@@ -1,0 +1,1 @@
+"""Checks on the top of a ranking, and on given files."""
