@@ -42,3 +42,23 @@ deployments:
     work_pool:
       name: gpu
       job_variables: {env: *environment}
+
+  - name: candidates
+    description: As `matformer generate` does.
+    entrypoint: flows/on_files.py:generate
+    work_pool: *cpu_pool
+
+  - name: structures
+    description: As `matformer search` does.
+    entrypoint: flows/on_files.py:search
+    work_pool: *cpu_pool
+
+  - name: crystals
+    description: As `matformer check` does.
+    entrypoint: flows/on_files.py:check
+    work_pool: *cpu_pool
+
+  - name: dft
+    description: As `matformer calculate` does.
+    entrypoint: flows/on_files.py:calculate
+    work_pool: *cpu_pool

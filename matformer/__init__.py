@@ -4,7 +4,7 @@
 >>> run.rankings  # a polars DataFrame
 >>> matformer.load("jarvis-band-gap").predict(structures)
 
-`generate`, `train`, `sql` and `models` do what the commands of those names do.
+`generate`, `search`, `check`, `calculate`, `train`, `sql` and `models` do what those commands do.
 """
 
 from __future__ import annotations
@@ -16,7 +16,18 @@ from matformer import moved, siblings
 from matformer.errors import CrystalError, MatformerError
 
 if TYPE_CHECKING:
-    from flows.api import Screening, TrainedModel, generate, models, screen, sql, train
+    from flows.api import (
+        Screening,
+        TrainedModel,
+        calculate,
+        check,
+        generate,
+        models,
+        screen,
+        search,
+        sql,
+        train,
+    )
     from matformer.trained.model import Model
 
 __all__ = [
@@ -24,10 +35,13 @@ __all__ = [
     "MatformerError",
     "Screening",
     "TrainedModel",
+    "calculate",
+    "check",
     "generate",
     "load",
     "models",
     "screen",
+    "search",
     "sql",
     "train",
 ]

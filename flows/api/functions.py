@@ -1,7 +1,7 @@
-"""`screen`, `generate`, `train`, `sql` and `models`."""
+"""What the commands of the same names do, as functions."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from difflib import get_close_matches
@@ -16,12 +16,21 @@ from flows.api.results import Screening, TrainedModel
 from flows.runtime.plain import PLAIN_STEPS
 from flows.runtime.session import has_server
 from flows.stages.generating import GenerationOrder, generate_file
+from flows.stages.on_files import run_calculation, run_check, run_search
 from flows.stages.options import Option, Request, declare_options
-from flows.stages.requests import ScreenRequest, TrainRequest
+from flows.stages.requests import (
+    CalculateRequest,
+    CheckRequest,
+    ScreenRequest,
+    SearchRequest,
+    TrainRequest,
+)
 from flows.stages.screening import run_screening
+from flows.stages.steps import Steps
 from flows.stages.training import run_training
 from matformer.choices import AUTO, DEFAULT_MAX_ATOMS
 from matformer.errors import MatformerError
+from matformer.methods import Check
 from matformer.numerics.hardware import n_cores, use_threads
 from storage.disk.registry import list_models, version_folder
 from storage.disk.workspace import Workspace
@@ -46,10 +55,13 @@ def _with_options_of(
     """The `leading` options may be given by position, and the first of them is the crystals."""
     known: dict[str, Option] = kind.options()  # type: ignore[attr-defined]
     shown = {name: known[name] for name in leading} | known
-    shown[leading[0]] = Option(Library | None, known[leading[0]].default, _CRYSTALS)
+    if leading[0] != "targets":
+        shown[leading[0]] = Option(Library | None, known[leading[0]].default, _CRYSTALS)
 
     def decorate(function: Callable[..., T_co]) -> Any:
         def checked(*args: Any, **options: Any) -> T_co:
+            if "check" in options and "checks" in known:  # as the flag is named
+                options["checks"] = options.pop("check")
             for name in sorted(options.keys() - known.keys()):
                 near = "".join(f" Did you mean {n}?" for n in get_close_matches(name, known, 1))
                 raise TypeError(f"{function.__name__}() has no option '{name}'.{near}")
@@ -85,18 +97,17 @@ def screen(library: Library | None = None, **options: Any) -> Screening:
         raise MatformerError("There is nothing to screen. Give a library, or systems.")
     if not asked & {"source", "systems", "properties", "models"}:
         options["models"] = AUTO
-    is_named = isinstance(options.get("force_field", ""), str)
-    calculator = None if is_named else options.pop("force_field")
-    request, steps = ScreenRequest(**options), PLAIN_STEPS
+    _, steps = _own_parts(None, options)
+    request = ScreenRequest(**options)
     workspace = Workspace(request.workspace)
     if library is not None:
-        names, steps = named_sources(library, workspace)
-        request = replace(request, library=names)
+        names, knowing = named_sources(library, workspace)
+        request, steps = replace(request, library=names), replace(steps, given=knowing.given)
     if request.train_deployment and has_server():
         from flows.runtime.dispatch import run_side_by_side
 
         steps = replace(steps, send_training=run_side_by_side)
-    return Screening(workspace, run_screening(request, replace(steps, calculator=calculator)))
+    return Screening(workspace, run_screening(request, steps))
 
 
 @_with_options_of(TrainRequest, "source", "target")
@@ -118,7 +129,7 @@ def train(
 
 
 def generate(
-    systems: str | Sequence[str],
+    systems: str | Sequence[str] = (),
     *,
     prototypes: str | Path | None = None,
     limit: int | None = None,
@@ -126,25 +137,82 @@ def generate(
     max_atoms: int = DEFAULT_MAX_ATOMS,
     output: str | Path | None = None,
     workspace: str | Path | None = None,
+    from_: Library | None = None,
+    replace: str | Sequence[str] | Mapping[str, str | Sequence[str]] = (),
+    exclude: str | Sequence[str] = (),
 ) -> pl.DataFrame:
     """Put each system's elements on known structure types. `screen` takes the table as it is.
 
     Args:
-        systems: Such as Li-Fe-O or Li-*-O.
+        systems: Such as Li-Fe-O or Li-*-O, or formulas such as SrTiO3.
         prototypes: Known crystals to take structure types from; by default the AFLOW set.
         limit: Generate only this many, the likeliest of each system.
         subsystems: Also generate each system's parts, as a hull of `self` needs.
         max_atoms: In a candidate's primitive cell.
         output: A Parquet file in which to keep the library too.
         workspace: Where `prototypes` are kept.
+        from_: Your own crystals to substitute on, as `screen` takes them.
+        replace: Such as `{"Ti": "Zr,Hf"}` or `"Sr=alkaline-earth"`; for a share, `"Sr=Ba:1/4"`.
+        exclude: Elements or groups that no candidate may hold.
     """
-    patterns = [systems] if isinstance(systems, str) else list(systems)
-    order = GenerationOrder(patterns, as_text(prototypes), limit, subsystems, max_atoms)
+    if isinstance(replace, Mapping):
+        replace = [f"{old}={','.join(_texts(new))}" for old, new in replace.items()]
+    folder = Workspace(workspace)
+    parents, steps = ([], PLAIN_STEPS) if from_ is None else named_sources(from_, folder)
+    order = GenerationOrder(
+        _texts(systems),
+        as_text(prototypes),
+        limit,
+        subsystems,
+        max_atoms,
+        parents,
+        _texts(replace),
+        _texts(exclude),
+    )
     with TemporaryDirectory() as scratch:
         path = Path(output or Path(scratch) / "library.parquet").expanduser()
-        generate_file(Workspace(workspace), order, path)
+        generate_file(folder, order, path, steps.given)
         with path.open("rb") as file:
             return pl.read_parquet(file)
+
+
+def _texts(given: str | Sequence[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)
+
+
+@_with_options_of(CheckRequest, "library", "checks")
+def check(library: Library, checks: Any = None, **options: Any) -> pl.DataFrame:
+    """A row for each crystal, with the columns of the checks, which may also be `Check` objects."""
+    names, steps = _own_parts(library, options := {"checks": checks, **options})
+    return run_check(CheckRequest(library=names, **options), steps)
+
+
+@_with_options_of(CalculateRequest, "library")
+def calculate(library: Library, **options: Any) -> pl.DataFrame:
+    """A row for each crystal, placed on the `hull` by Quantum ESPRESSO."""
+    names, steps = _own_parts(library, options)
+    return run_calculation(CalculateRequest(library=names, **options), steps)
+
+
+@_with_options_of(SearchRequest, "targets")
+def search(targets: str | Sequence[str], **options: Any) -> pl.DataFrame:
+    """The distinct crystals that were found, with each formula's lowest first."""
+    _, steps = _own_parts(None, options)
+    return run_search(SearchRequest(targets=_texts(targets), **options), steps)
+
+
+def _own_parts(library: Library | None, options: dict[str, Any]) -> tuple[list[str], Steps]:
+    """Moves what is no name, and so cannot be in a request, from the options to the steps."""
+    names, steps = list[str](), PLAIN_STEPS
+    if library is not None:
+        names, steps = named_sources(library, Workspace(options.get("workspace")))
+    if not isinstance(options.get("force_field", ""), str):
+        steps = replace(steps, calculator=options.pop("force_field"))
+    if checks := options.get("checks"):
+        checks = checks if isinstance(checks, list | tuple) else [checks]
+        options["checks"] = [each for each in checks if not isinstance(each, Check)]
+        steps = replace(steps, checks=[each for each in checks if isinstance(each, Check)])
+    return names, steps
 
 
 def sql(query: str, *, workspace: str | Path | None = None) -> pl.DataFrame:

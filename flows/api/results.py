@@ -67,6 +67,16 @@ class Screening:
         return self._table("refined_predictions")
 
     @cached_property
+    def check_details(self) -> pl.DataFrame:
+        """What the checks found beyond their columns, such as bands and tensors, as JSON."""
+        return self._table("check_details")
+
+    @cached_property
+    def calculations(self) -> pl.DataFrame:
+        """A row for each crystal that `dft` chose, with its reaction or why it has no energy."""
+        return self._table("calculations")
+
+    @cached_property
     def orderings(self) -> pl.DataFrame:
         """The ordered supercells of the disordered crystals, with each model's prediction."""
         return self._table("orderings")

@@ -28,6 +28,7 @@ from flows.cli import (
     relax,
     report,
     screen,
+    search,
     sql,
     train,
 )
@@ -44,6 +45,7 @@ app = typer.Typer(
 for command in (
     screen.screen,
     generate.generate,
+    search.search,
     predict.predict,
     relax.relax,
     check.check,

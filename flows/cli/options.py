@@ -53,3 +53,4 @@ FullOption = Annotated[bool, screen_option("dft_full", None, "--full")]
 DftSettingsOption = Annotated[
     list[str] | None, screen_option("dft_settings", "NAME=VALUE", "--set")
 ]
+ExcludeOption = Annotated[list[str] | None, screen_option("exclude", "ELEMENTS")]

@@ -1,10 +1,11 @@
 """Writing a generated library, from the built-in prototypes or a source's."""
 
 import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import pyarrow as pa
@@ -12,23 +13,34 @@ import pyarrow.parquet as pq
 import xxhash
 
 from flows.stages.options import require_positive
+from flows.stages.prototypes import Known as Known
+from flows.stages.prototypes import known_crystals, load_prototypes
 from matformer.choices import DEFAULT_MAX_ATOMS
-from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
+from matformer.crystal.formulas import formulas as formulas_of
+from matformer.crystal.written_formulas import Counts, bare_atoms
+from matformer.errors import MatformerError
 from matformer.files import write_whole
-from matformer.generation.aflow import aflow_crystals
 from matformer.generation.candidates import GENERATED_COLUMN, LIBRARY_SCHEMA, Library
-from matformer.generation.prototypes import find_prototypes
-from matformer.generation.systems import System, parse_systems, system_name
+from matformer.generation.element_groups import parse_elements
+from matformer.generation.formulas import FormulaLibrary
+from matformer.generation.proposer import Proposer
+from matformer.generation.substitution import Substitutions, parse_replacements
+from matformer.generation.systems import (
+    System,
+    is_formula,
+    parse_formulas,
+    parse_systems,
+    system_name,
+)
 from storage.disk.batch import Batch
 from storage.disk.outputs import check_output
-from storage.disk.shards import read_columns
 from storage.disk.snapshots import Origin, Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import (
     check_source,
+    combine,
     current_snapshot,
     fetch_source,
-    require_crystals,
     stored_snapshot,
 )
 from storage.jobs.executors import in_threads
@@ -40,50 +52,107 @@ log = logging.getLogger(__name__)
 
 PROTOTYPES_KEY = "prototypes"  # in a library's metadata
 
-Known = Iterator[tuple[str, Crystal]]
-
 
 @dataclass(frozen=True)
 class GenerationOrder:
-    patterns: Sequence[str]
+    patterns: Sequence[str]  # systems and formulas
     prototypes: str | None = None  # None: the AFLOW set
     limit: int | None = None
     subsystems: bool = False
     max_atoms: int = DEFAULT_MAX_ATOMS
+    parents: Sequence[str] = ()  # sources of crystals to substitute on, in place of patterns
+    replace: Sequence[str] = ()
+    exclude: Sequence[str] = ()
+
+    @property
+    def excluded(self) -> list[int]:
+        return parse_elements(self.exclude)
+
+    def formulas(self) -> list[Counts]:
+        return parse_formulas(self.patterns, self.excluded)
 
     def systems(self) -> list[System]:
-        return parse_systems(self.patterns, subsystems=self.subsystems)
+        """With `subsystems`, the parts of a formula's system too."""
+        patterns, formulas = [p for p in self.patterns if not is_formula(p)], self.formulas()
+        for formula in formulas if self.subsystems else ():
+            parts = combinations(formula, len(formula) - 1)
+            patterns += [system_name(part) for part in parts if part]
+        if formulas and not patterns:
+            return []
+        return parse_systems(patterns, subsystems=self.subsystems, excluded=self.excluded)
 
-    def check(self) -> None:
-        self.systems()
+    def check(self, given: Collection[str] = ()) -> None:
         require_positive(limit=self.limit, max_atoms=self.max_atoms)
-        if self.prototypes:
-            check_source(self.prototypes)
-
-
-def known_crystals(workspace: Workspace, source: Snapshot | None) -> Known:
-    """A source's crystals, or else AFLOW's."""
-    if source is None:
-        yield from aflow_crystals()
-        return
-    require_crystals(workspace, source)
-    with ProgressBar("Finding prototypes", source.n_crystals) as progress:
-        for path in source.paths(workspace):
-            table = read_columns(path, ["id", *STRUCTURE_SCHEMA.names])
-            crystals = Crystals.from_arrow(table)
-            for row, id in enumerate(table["id"].to_pylist()):
-                yield id, crystals[row]
-                progress.advance(1)
+        if not (self.parents or self.replace):
+            self.systems()
+        elif not self.parents or self.patterns or self.prototypes or self.subsystems:
+            raise MatformerError("Give either systems and formulas, or --from with --replace.")
+        else:
+            parse_replacements(self.replace, self.excluded)
+        for source in filter(None, [self.prototypes, *self.parents]):
+            if source not in given:
+                check_source(source)
 
 
 def write_library(
     workspace: Workspace, order: GenerationOrder, source: Snapshot | None, output: Path
 ) -> int:
-    """States the count, then writes the file whole. Returns the count."""
-    systems = order.systems()
-    sizes = {len(system) for system in systems}
-    prototypes = find_prototypes(known_crystals(workspace, source), order.max_atoms, sizes)
-    library = Library(systems, prototypes, order.limit)
+    """States the count, then writes the file whole. `source` has the prototypes or the parents."""
+    proposers = (_substituting if order.parents else _decorating)(workspace, order, source)
+    n_candidates = sum(each.n_candidates for each in proposers)
+    stated = {PROTOTYPES_KEY: source.origin.name if source else ""}
+    with (
+        write_whole(output) as unfinished,
+        pq.ParquetWriter(
+            unfinished, LIBRARY_SCHEMA.with_metadata(stated), compression="zstd"
+        ) as writer,
+        ProgressBar("Generating", n_candidates) as progress,
+    ):
+        for table in in_threads(job for each in proposers for job in each.jobs()):
+            writer.write_table(table)
+            progress.advance(len(table))
+    return n_candidates
+
+
+def _substituting(
+    workspace: Workspace, order: GenerationOrder, source: Snapshot | None
+) -> list[Proposer]:
+    replacements = parse_replacements(order.replace, order.excluded)
+    parents = list(known_crystals(workspace, source))
+    made = Substitutions(parents, replacements, order.excluded, order.limit)
+    log.info(
+        "Generating %s candidates, of %s possible.",
+        f"{made.n_candidates:,}",
+        f"{made.n_possible:,}",
+    )
+    return [made]
+
+
+def _decorating(
+    workspace: Workspace, order: GenerationOrder, source: Snapshot | None
+) -> list[Proposer]:
+    systems, formulas = order.systems(), order.formulas()
+    sizes = {len(each) for each in (*systems, *formulas)}
+    prototypes = load_prototypes(workspace, source, order.max_atoms, sizes)
+    name = source.origin.name if source else "the AFLOW set"
+    share = order.limit and math.ceil(order.limit * len(formulas) / (len(formulas) + len(systems)))
+    fixed = FormulaLibrary(formulas, prototypes, share)
+    if fixed.left_out:
+        lacking = (
+            f"No prototype of {name} has the proportions of "
+            f"{', '.join(formulas_of(bare_atoms(fixed.left_out[:5])))}. "
+            "Name a larger source with --prototypes, raise --max-atoms, or use matformer search."
+        )
+        if not fixed.n_candidates:
+            raise MatformerError(lacking)
+        log.warning("%s", lacking)
+    if formulas:
+        log.info(
+            "Generating %s candidates of fixed formulas from %s.", f"{fixed.n_candidates:,}", name
+        )
+    if not systems or order.limit == fixed.n_candidates:
+        return [fixed]
+    library = Library(systems, prototypes, order.limit and order.limit - fixed.n_candidates)
     if library.left_out:
         log.warning(
             "No prototype has as many elements as %s, so %s systems are left out.",
@@ -94,20 +163,9 @@ def write_library(
         "Generating %s candidates, of %s possible, in %s systems from %s prototypes of %s.",
         *(f"{n:,}" for n in (library.n_candidates, library.n_possible, len(library.systems))),
         f"{library.n_prototypes:,}",
-        source.origin.name if source else "the AFLOW set",
+        name,
     )
-    stated = {PROTOTYPES_KEY: source.origin.name if source else ""}
-    with (
-        write_whole(output) as unfinished,
-        pq.ParquetWriter(
-            unfinished, LIBRARY_SCHEMA.with_metadata(stated), compression="zstd"
-        ) as writer,
-        ProgressBar("Generating", library.n_candidates) as progress,
-    ):
-        for table in in_threads(partial(library.build, plan) for plan in library.plans()):
-            writer.write_table(table)
-            progress.advance(len(table))
-    return library.n_candidates
+    return [fixed, library]
 
 
 def holds_guesses(library: str) -> bool:
@@ -133,7 +191,7 @@ def generate_snapshot(
     workspace: Workspace, order: GenerationOrder, source: Snapshot | None
 ) -> Snapshot:
     """The library as a source of the workspace, made again only if the order has changed."""
-    asked = order.limit, order.subsystems, order.max_atoms, source and source.origin
+    asked = order.limit, order.subsystems, order.max_atoms, source and source.origin, *order.exclude
     version = xxhash.xxh3_64_hexdigest(repr(asked).encode())
 
     def batches() -> Iterator[Batch]:
@@ -145,10 +203,17 @@ def generate_snapshot(
     return current_snapshot(workspace, origin, batches)
 
 
-def generate_file(workspace: Workspace, order: GenerationOrder, output: Path) -> int:
-    """Check the order, fetch its prototypes and write the library. Returns the count."""
-    order.check()
+def generate_file(
+    workspace: Workspace, order: GenerationOrder, output: Path, given: Mapping[str, Snapshot] = {}
+) -> int:
+    """Check the order and write the library. `given` sources are at hand. Returns the count."""
+    order.check(given)
     check_output(output, "is no generated library", PROTOTYPES_KEY, LIBRARY_SCHEMA.names)
-    with workspace.in_use() if order.prototypes else nullcontext():
-        source = fetch_source(workspace, order.prototypes) if order.prototypes else None
+    names = list(order.parents or filter(None, [order.prototypes]))
+    with workspace.in_use() if names else nullcontext():
+        source = (
+            combine(workspace, [given.get(n) or fetch_source(workspace, n) for n in names])
+            if names
+            else None
+        )
         return write_library(workspace, order, source, output)

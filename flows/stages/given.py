@@ -73,7 +73,6 @@ class GivenSources(NamedTuple):
             raise MatformerError(f"Name DFT energies for --hull, such as {MP_GGA}.")
         if not (sources := open_hull(workspace, names, column, self.fetch)):
             return None, None, bundled_model(workspace, GGA_MODEL)
-        sources = sources._replace(known=[Reference(self.fetch(n), "") for n in listed(known)])
         for model in (bundled_model(workspace, name) for name in ON_EACH_SCALE):
             try:
                 check_scales(
@@ -82,6 +81,7 @@ class GivenSources(NamedTuple):
             except UnfitHull as error:
                 faults.append(error)
                 continue
+            sources = sources._replace(known=[Reference(self.fetch(n), "") for n in listed(known)])
             is_corrected = model.card.source.energy_scale == MP_GGA
             return sources, build_hull(workspace, sources, is_corrected=is_corrected), model
         raise faults[0]

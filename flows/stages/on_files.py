@@ -9,7 +9,7 @@ from flows.stages.checks.files import check_files
 from flows.stages.espresso.files import calculate_files
 from flows.stages.given import GivenSources
 from flows.stages.options import listed
-from flows.stages.requests import CalculateRequest, CheckRequest, FileRequest
+from flows.stages.requests import CalculateRequest, CheckRequest, FileRequest, SearchRequest
 from flows.stages.steps import Steps
 from matformer.errors import MatformerError
 from storage.disk.workspace import Workspace
@@ -26,6 +26,13 @@ def run_check(request: CheckRequest, steps: Steps) -> pl.DataFrame:
 def run_calculation(request: CalculateRequest, steps: Steps) -> pl.DataFrame:
     with _sources(request, steps, [*request.paths, *listed(request.known)]) as given:
         return calculate_files(request, given)
+
+
+def run_search(request: SearchRequest, steps: Steps) -> pl.DataFrame:
+    from flows.stages.search.results import search_structures  # imports torch
+
+    with _sources(request, steps, listed(request.prototype_source)) as given:
+        return search_structures(request, given)
 
 
 @contextmanager

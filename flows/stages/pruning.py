@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flows.stages.prototypes import prototypes_folder
 from matformer.errors import MatformerError
 from matformer.trained.card import read_card
 from matformer.trained.catalogue import GGA_MODEL
@@ -60,6 +61,8 @@ def find_waste(workspace: Workspace, n_runs_kept: int, all_graphs: bool = False)
     score_folders = [workspace.scores / folder.name for folder in models]
     measured = unused(workspace.relaxed, "*/*") + unused(workspace.results, "*/*")
     copies = named(workspace.copies, SHARD, "*/*")
+    types = named(workspace.prototypes, SHARD, "*/*/*")
+    types_in_use = {prototypes_folder(workspace, source) for source in sources}
     found = [
         *(("run", run.run_id, _files_of(workspace, run)) for run in old_runs),
         *(("source", f"{name}, which is gone", [path]) for path, name in gone.items()),
@@ -79,6 +82,7 @@ def find_waste(workspace: Workspace, n_runs_kept: int, all_graphs: bool = False)
             "read again on demand",
             named(workspace.calculations, _READ_OUTPUT, "read/*"),
         ),
+        ("prototypes", "unused", [p for p in types if p.parents[1] not in types_in_use]),
         ("leftovers", "of killed runs", _leftovers(workspace)),
     ]
     return [Waste(kind, what, paths, _size(paths)) for kind, what, paths in found if paths]

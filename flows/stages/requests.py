@@ -45,6 +45,7 @@ _ForceField = Annotated[
 _Checks = Annotated[
     Names, "Any of phonons, elasticity, voltage:ION and window:ION, such as voltage:Li."
 ]
+_Exclude = Annotated[Names, "Elements or groups that no generated crystal may hold, such as Pb,Cd."]
 _Full = Annotated[
     bool, "Relax fully with DFT; by default, one energy at the force field's geometry."
 ]
@@ -92,7 +93,7 @@ class ScreenRequest(Request):
     dask_scheduler: _Scheduler = None
     workspace: _Workspace = None
     systems: Annotated[
-        Names, "Generate candidates in these, such as Li-*-O, in place of a library or beside it."
+        Names, "Generate candidates in these, such as Li-*-O or SrTiO3, with or without a library."
     ] = None
     prototypes: Annotated[
         str | None, "Known crystals to take structure types from; by default the AFLOW set."
@@ -119,6 +120,7 @@ class ScreenRequest(Request):
     dft_full: _Full = False
     dft_settings: _DftSettings = None
     dft_time_limit: _TimeLimit = DEFAULT_TIME_LIMIT
+    exclude: _Exclude = None
 
     def check(self) -> None:
         if self.known and not self.hulls:
@@ -275,6 +277,50 @@ class CalculateRequest(_OnCrystals):
     @property
     def changes(self) -> list[str]:
         return listed(self.settings)
+
+
+@dataclass(frozen=True)
+class SearchRequest(FileRequest):
+    targets: Annotated[Names, "Formulas such as SrTiO3, or systems such as Li-Fe-O."] = None
+    relax: Annotated[int, "The budget of relaxations, for each formula or system named."] = 40
+    prototypes: Annotated[
+        str | None, "Known crystals to start from; by default the AFLOW set. none starts from none."
+    ] = None
+    sift: Annotated[int, "Random cells that the network scores for each one relaxed."] = 1000
+    max_atoms: Annotated[int, "In a primitive cell."] = DEFAULT_MAX_ATOMS
+    exclude: _Exclude = None
+    seed: Annotated[int, "The same seed gives the same search."] = 0
+
+    def check(self) -> None:
+        if not self.targets:
+            raise MatformerError("There is nothing to search. Give formulas or systems.")
+        require_positive(relax=self.relax, sift=self.sift, max_atoms=self.max_atoms)
+        if self.seed < 0:
+            raise MatformerError(f"The seed is {self.seed}. Give 0 or more.")
+
+    @property
+    def uses_prototypes(self) -> bool:
+        return self.prototypes != "none"
+
+    @property
+    def prototype_source(self) -> str | None:
+        return self.prototypes if self.uses_prototypes else None
+
+
+@dataclass(frozen=True)
+class GenerateRequest(Request):
+    systems: Annotated[Names, "Systems such as Li-*-O, or formulas such as SrTiO3."] = None
+    output: Annotated[str | Path | None, "The Parquet library to write."] = None
+    prototypes: Annotated[str | None, ScreenRequest.meaning("prototypes")] = None
+    limit: Annotated[int | None, ScreenRequest.meaning("limit")] = None
+    subsystems: Annotated[bool, "Add each system's parts, for a hull of self."] = False
+    max_atoms: Annotated[int, ScreenRequest.meaning("max_atoms")] = DEFAULT_MAX_ATOMS
+    from_: Annotated[Names, "Your own crystals, to substitute on."] = None
+    replace: Annotated[
+        Names, "Such as Ti=Zr,Hf or Sr=alkaline-earth; for a share of the sites, Sr=Ba:1/4."
+    ] = None
+    exclude: _Exclude = None
+    workspace: _Workspace = None
 
 
 def _require_minutes(limit: float) -> None:

@@ -151,7 +151,8 @@ def _dft(request: ScreenRequest) -> Espresso | None:
 def _generation(request: ScreenRequest) -> GenerationOrder:
     parts = request.hulls == [SELF] if request.subsystems is None else request.subsystems
     systems = listed(request.systems)
-    return GenerationOrder(systems, request.prototypes, request.limit, parts, request.max_atoms)
+    limits = request.limit, parts, request.max_atoms
+    return GenerationOrder(systems, request.prototypes, *limits, exclude=listed(request.exclude))
 
 
 def _candidates(context: _Context) -> Snapshot:

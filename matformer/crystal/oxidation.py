@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from matformer.crystal.bonding import shortest_like_bonds
 from matformer.crystal.compositions import Compositions, compositions_of
-from matformer.crystal.crystals import Crystal, Crystals
+from matformer.crystal.crystals import Crystals
 from matformer.crystal.elements import MAX_NUMBER, NUMBERS, SYMBOLS
 from matformer.numerics.arrays import Floats, Ints
 from matformer.numerics.jit import kernel
@@ -105,12 +105,14 @@ def is_self_bonded(crystals: Crystals, elements: Ints) -> NDArray[np.bool_]:
     return shortest_like_bonds(crystals, elements, 3.3) < 2 * BOND_SLACK * covalent_radii[elements]
 
 
-def oxidation_states(crystal: Crystal) -> Floats:
-    """Of each atom; NaN if no known states make it neutral."""
-    formula, states, _ = _likeliest_states(Crystals.stack([crystal]))
-    by_number = np.zeros(MAX_NUMBER + 1)
-    by_number[formula.elements] = states
-    return by_number[crystal.numbers]
+def states_by_element(crystals: Crystals) -> Floats:
+    """(n_crystals, MAX_NUMBER + 1); NaN where no known states make a crystal neutral."""
+    formulas, states, _ = _likeliest_states(crystals)
+    table = np.zeros((len(crystals), MAX_NUMBER + 1))
+    table[np.repeat(np.arange(len(crystals)), np.diff(formulas.offsets)), formulas.elements] = (
+        states
+    )
+    return table
 
 
 def _likeliest_states(crystals: Crystals) -> tuple[Compositions, Floats, NDArray[np.bool_]]:

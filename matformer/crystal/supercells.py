@@ -42,11 +42,12 @@ def symmetric_superlattice(lattice: Floats, rotations: Floats, length: float) ->
     return found[0]
 
 
-def commensurate_superlattice(wave_vector: Floats) -> Ints:
-    """The smallest in which a wave repeats. Its vector is in fractions of the reciprocal cell."""
-    size = next(n for n in count(1) if _are_whole(n * wave_vector, (0,)))
-    forms = hermite_forms(size)
-    return forms[_are_whole(forms @ wave_vector, (1,))][0]
+def commensurate_superlattice(wave_vectors: Floats) -> Ints:
+    """The smallest in which waves repeat. (n, 3) fractions of the reciprocal cell."""
+    for forms in map(hermite_forms, count(1)):
+        if len(fitting := forms[_are_whole(forms @ wave_vectors.T, (1, 2))]):
+            break
+    return fitting[0]
 
 
 def reduced_matrix(lattice: Floats, form: Ints) -> Ints:

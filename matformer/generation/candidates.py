@@ -1,17 +1,26 @@
-"""A generated library: which candidates it holds, and their cells, a batch at a time."""
+"""The proposer for chemical systems: their elements on known structure types."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import xxhash
 
-from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
-from matformer.crystal.formulas import formulas
+from matformer.crystal.crystals import Crystals
 from matformer.errors import MatformerError
 from matformer.generation.choices import Decorator, element_orders
+from matformer.generation.proposer import (
+    BATCH_SIZE,
+    GENERATED_COLUMN,
+    LIBRARY_SCHEMA,
+    MAX_CANDIDATES,
+    Job,
+    digest_of,
+    library_table,
+)
 from matformer.generation.prototypes import Member, Prototype
 from matformer.generation.systems import System, system_name
 from matformer.graph.builder import build_graphs
@@ -19,20 +28,15 @@ from matformer.graph.graphs import GraphSettings
 from matformer.graph.volumes import roomy_scales
 from matformer.numerics.arrays import Floats, Ints
 
-MAX_CANDIDATES = 20_000_000
-BATCH_SIZE = 8192
-GENERATED_COLUMN = "substituted_from"  # its presence marks a library as unrelaxed
-LIBRARY_SCHEMA = pa.schema(
-    [
-        ("id", pa.string()),
-        *STRUCTURE_SCHEMA,
-        ("prototype", pa.string()),
-        ("space_group", pa.int16()),
-        (GENERATED_COLUMN, pa.string()),
-        ("plausibility", pa.float64()),
-    ]
-)
+__all__ = ["BATCH_SIZE", "GENERATED_COLUMN", "LIBRARY_SCHEMA", "MAX_CANDIDATES", "Library"]
+
 _PLAN = np.dtype([("system", "i4"), ("member", "i4"), ("order", "i2"), ("score", "f4")])
+
+
+class Decoration(NamedTuple):
+    prototype: Prototype
+    lender: Member  # of the geometry
+    elements: tuple[int, ...]  # of each slot
 
 
 class Library:
@@ -67,6 +71,9 @@ class Library:
         sizes = self._n_systems.items()
         return sum(n * min(n_turns, self._decorators[size].n_choices) for size, n in sizes)
 
+    def jobs(self) -> Iterator[Job]:
+        return (partial(self.build, plan) for plan in self.plans())
+
     def plans(self) -> Iterator[np.ndarray]:
         """The candidates in order, as batches for `build`. Each costs 14 bytes until then."""
         turns = range(max(each.n_choices for each in self._decorators.values()) + 1)
@@ -90,34 +97,29 @@ class Library:
         return np.array([sum(members[index][member][0].counts) for index, member in chosen])
 
     def build(self, plan: np.ndarray) -> pa.Table:
-        """A table of `LIBRARY_SCHEMA`. A known crystal is given as its source has it."""
-        chosen: list[tuple[Prototype, Member, tuple[int, ...]]] = []
+        chosen = []
         for index, member, order, _ in plan.tolist():
             system = self.systems[index]
             elements = tuple(system[place] for place in element_orders(len(system))[order].tolist())
-            prototype, lender = self._decorators[len(system)].members[member]
-            chosen.append((prototype, lender, elements))
-        is_known = [member.chance == 1 and new == member.elements for _, member, new in chosen]
-        crystals = Crystals.stack(
-            member.given if known else member.with_elements(elements, prototype.counts)
-            for known, (prototype, member, elements) in zip(is_known, chosen, strict=True)
-        )
-        crystals = scaled(crystals, np.where(is_known, 1, estimated_scales(crystals)))
-        ids = [
-            f"{formula}-{prototype.space_group}-{_digest(member, elements)}"
-            for formula, (prototype, member, elements) in zip(
-                formulas(crystals), chosen, strict=True
-            )
-        ]
-        columns = [
-            ids,
-            *crystals.to_arrow().columns,
-            [prototype.name for prototype, _, _ in chosen],
-            [prototype.space_group for prototype, _, _ in chosen],
-            [member.id for _, member, _ in chosen],
-            plan["score"].astype(np.float64),
-        ]
-        return pa.table(columns, schema=LIBRARY_SCHEMA)
+            chosen.append(Decoration(*self._decorators[len(system)].members[member], elements))
+        return decorated(chosen, plan["score"])
+
+
+def decorated(chosen: Sequence[Decoration], scores: np.ndarray) -> pa.Table:
+    """A table of `LIBRARY_SCHEMA`. A known crystal is given as its source has it."""
+    is_known = [member.chance == 1 and new == member.elements for _, member, new in chosen]
+    crystals = Crystals.stack(
+        member.given if known else member.with_elements(elements, prototype.counts)
+        for known, (prototype, member, elements) in zip(is_known, chosen, strict=True)
+    )
+    return library_table(
+        scaled(crystals, np.where(is_known, 1, estimated_scales(crystals))),
+        [digest_of(member.cell, f"{member.id}{elements}") for _, member, elements in chosen],
+        [each.prototype.name for each in chosen],
+        [each.prototype.space_group for each in chosen],
+        [each.lender.id for each in chosen],
+        scores,
+    )
 
 
 def estimated_scales(crystals: Crystals) -> Floats:
@@ -127,11 +129,3 @@ def estimated_scales(crystals: Crystals) -> Floats:
 
 def scaled(crystals: Crystals, scales: Floats) -> Crystals:
     return replace(crystals, lattice=crystals.lattice * scales[:, None, None])
-
-
-def _digest(member: Member, elements: tuple[int, ...]) -> str:
-    """Of the cell that was lent and its new elements: the same whatever else a library holds."""
-    cell = member.cell
-    # Rounded, so that another machine's last digits give the same id.
-    places = np.round(np.append(cell.lattice, cell.frac_coords) + 1.234e-4, 2) + 0.0
-    return xxhash.xxh3_64_hexdigest(f"{member.id}{elements}".encode() + places.tobytes())[:10]

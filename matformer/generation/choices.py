@@ -45,9 +45,11 @@ class Decorator:
         _, self._choice = np.unique(kinds.ravel(), return_inverse=True)
         self.n_choices = int(self._choice.max()) + 1
 
-    def choose(self, system: System, n_best: int) -> Choices:
+    def choose(self, system: System, n_best: int | None, weights: Floats | None = None) -> Choices:
+        """`weights` (n_members, n_orders) are further factors on the votes."""
         placed = np.array(system)[self._orders]  # (n_orders, n_slots)
         votes = np.repeat(self._chances[:, None], len(placed), axis=1)
+        votes = votes if weights is None else votes * weights
         for slot in range(len(system)):
             votes *= substitution_chances()[:, placed[:, slot]][self._elements[:, slot]]
         strongest = np.maximum.reduceat(votes, self._starts)

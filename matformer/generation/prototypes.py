@@ -29,6 +29,7 @@ MAX_SLOTS = 6
 MAX_CENTRING = 4  # a face-centred cell holds four primitive ones
 # Root mean square differences of `describe_shape`.
 LIKE_SHAPE, SAME_SHAPE = 0.06, 0.015
+N_COMPARED = 8  # of a type's members, with a crystal that may be of it
 
 
 class Member(NamedTuple):
@@ -82,6 +83,29 @@ def find_prototypes(
         if n_named[prototype.name] > 1:
             prototype.name += f"-{n_named[prototype.name]}"
     return found
+
+
+def type_of(crystal: Crystal, prototypes: Iterable[Prototype]) -> str | None:
+    """The name of the type that a known crystal shares with this one, if any does."""
+    if (symmetry := find_symmetry(crystal)) is None:
+        return None
+    elements, sizes = np.unique(symmetry.cell.numbers, return_counts=True)
+    counts, order = tuple(sorted(sizes.tolist())), np.argsort(sizes, kind="stable")
+    cell, starts, best = (
+        _by_slot(symmetry.cell, elements[order]),
+        offsets_of(counts),
+        (LIKE_SHAPE, ""),
+    )
+    if len(counts) > MAX_SLOTS:
+        return None
+    orders, shape = _slot_orders(counts), describe_shape(cell.lattice, cell.frac_coords, starts)
+    shapes = shape[orders[:, :, None], orders[:, None, :]]
+    for each in prototypes:
+        if (each.counts, each.space_group) == (counts, symmetry.space_group):
+            for known in [m.cell for m in each.members if m.chance == 1][:N_COMPARED]:
+                gaps = shapes - describe_shape(known.lattice, known.frac_coords, starts)
+                best = min(best, (np.sqrt((gaps**2).mean(axis=(1, 2, 3)).min()), each.name))
+    return best[1] or None
 
 
 def _with_derivatives(

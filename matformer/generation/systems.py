@@ -1,11 +1,12 @@
 """Chemical systems, as the Materials Project writes them: `Li-Fe-O`, `Li-*-O`."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import combinations
 from math import comb
 
 from matformer.crystal.elements import NUMBERS, SYMBOLS
+from matformer.crystal.written_formulas import Counts, parse_formula
 from matformer.errors import MatformerError
 
 System = tuple[int, ...]  # atomic numbers, rising
@@ -16,11 +17,36 @@ ANY_ELEMENT = [z for z in range(1, NUMBERS["Bi"] + 1) if SYMBOLS[z] not in _LEFT
 _EXAMPLE = "Join element symbols with hyphens, such as Li-Fe-O or 'Li-*-O'."
 
 
-def parse_systems(patterns: Iterable[str], *, subsystems: bool = False) -> list[System]:
+def is_formula(text: str) -> bool:
+    """Such as `SrTiO3`. One element is its own system, and a hyphen or a star marks any other."""
+    is_marked = re.search(r"[-‐‑–—−*,]", text) or text.strip().capitalize() in NUMBERS
+    return not is_marked and bool(re.match(r"\s*[(\[]*[A-Z]", text))
+
+
+def parse_formulas(texts: Iterable[str], excluded: Collection[int] = ()) -> list[Counts]:
+    """Those of the texts that are formulas, reduced, and each once."""
+    found = {}
+    for text in filter(is_formula, texts):
+        counts = dict(sorted(parse_formula(text).items()))
+        _refuse_excluded(text, counts, excluded)
+        found[tuple(counts.items())] = counts
+    return list(found.values())
+
+
+def _refuse_excluded(text: str, numbers: Iterable[int], excluded: Collection[int]) -> None:
+    for number in (z for z in numbers if z in excluded):
+        raise MatformerError(
+            f"'{text}' names {SYMBOLS[number]}, which is excluded. Drop one of the two."
+        )
+
+
+def parse_systems(
+    patterns: Iterable[str], *, subsystems: bool = False, excluded: Collection[int] = ()
+) -> list[System]:
     """Each system once, in an order that does not depend on how they were given."""
     systems: set[System] = set()
     for pattern in patterns:
-        for system in _expand(pattern):
+        for system in _expand(pattern, excluded):
             sizes = range(1 if subsystems else len(system), len(system) + 1)
             systems.update(part for size in sizes for part in combinations(system, size))
             if len(systems) > MAX_SYSTEMS:
@@ -34,14 +60,18 @@ def system_name(system: System) -> str:
     return "-".join(sorted(SYMBOLS[number] for number in system))
 
 
-def _expand(pattern: str) -> Iterator[System]:
+def _expand(pattern: str, excluded: Collection[int]) -> Iterator[System]:
     words = [word.strip() for word in re.split("[-‐‑–—−]", pattern)]
     named = [_element(word, pattern) for word in words if word != "*"]
     if repeated := [number for number in named if named.count(number) > 1]:
         raise MatformerError(f"The system '{pattern}' has {SYMBOLS[repeated[0]]} twice. Drop one.")
     if len(words) > 10:
         raise MatformerError(f"The system '{pattern}' has {len(words)} elements. Give fewer.")
-    others, n_free = [z for z in ANY_ELEMENT if z not in named], len(words) - len(named)
+    _refuse_excluded(pattern, named, excluded)
+    others, n_free = (
+        [z for z in ANY_ELEMENT if z not in (*named, *excluded)],
+        len(words) - len(named),
+    )
     if comb(len(others), n_free) > MAX_SYSTEMS:
         raise _too_many(pattern)
     return (tuple(sorted([*named, *free])) for free in combinations(others, n_free))
@@ -53,8 +83,8 @@ def _element(word: str, pattern: str) -> int:
     parts = re.findall("[A-Z][a-z]?", word)
     # Letter case is not guessed at: CO may be cobalt, or carbon and oxygen.
     readings = [word.capitalize()] if word.capitalize() in NUMBERS else []
-    is_formula = re.fullmatch(r"([A-Z][a-z]?\d*[ ,]*)+", word) and set(parts) <= set(NUMBERS)
-    readings += ["-".join(dict.fromkeys(parts))] if is_formula else []
+    is_written = re.fullmatch(r"([A-Z][a-z]?\d*[ ,]*)+", word) and set(parts) <= set(NUMBERS)
+    readings += ["-".join(dict.fromkeys(parts))] if is_written else []
     advice = f"Did you mean {' or '.join(readings)}?" if readings else _EXAMPLE
     fault = f"'{word}' is no element" if word else "an element is missing"
     raise MatformerError(f"In the system '{pattern}', {fault}. {advice}")

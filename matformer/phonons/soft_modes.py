@@ -6,6 +6,7 @@ and Davidson's method looks for the softest, with the interpolated matrix as its
 finds is an upper bound, so an imaginary frequency is always the force field's own.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,11 +36,14 @@ class Mode(NamedTuple):
     wave_vector: Floats  # in fractions of the reciprocal cell
     pattern: Complex  # (n_atoms, 3): the displacements in the first cell
 
-    def frozen(self, cell: Crystal) -> tuple[Crystal, Floats]:
-        """The smallest cell that it fits, and its atoms' moves, of which the largest is 1."""
-        wide, phases = _wave(cell, self.wave_vector)
-        moves = (self.pattern[:, None] * phases).real.reshape(-1, 3)
-        return wide, moves / np.linalg.norm(moves, axis=1).max()
+
+def frozen(cell: Crystal, modes: Sequence[Mode]) -> tuple[Crystal, Floats]:
+    """The smallest cell that all fit, and its atoms' moves, of which each mode's largest is 1."""
+    wide, phases = _wave(cell, np.array([mode.wave_vector for mode in modes]))
+    moves = [
+        (m.pattern[:, None] * p).real.reshape(-1, 3) for m, p in zip(modes, phases, strict=True)
+    ]
+    return wide, np.sum([each / np.linalg.norm(each, axis=1).max() for each in moves], axis=0)
 
 
 def moved(crystal: Crystal, moves: Floats) -> Crystal:
@@ -48,8 +52,8 @@ def moved(crystal: Crystal, moves: Floats) -> Crystal:
     )
 
 
-def softest_mode(cell: Crystal, model: Any) -> Calculation[Mode]:
-    """`model` is a `Phonopy` of that cell."""
+def softest_modes(cell: Crystal, model: Any) -> Calculation[list[Mode]]:
+    """The two softest at unlike wave vectors. `model` is a `Phonopy` of that cell."""
     from phonopy.harmonic.dynmat_to_fc import get_commensurate_points
 
     def softest_between(size: int) -> list[tuple[float, Floats]]:
@@ -58,15 +62,18 @@ def softest_mode(cell: Crystal, model: Any) -> Calculation[Mode]:
         return [(f, q) for f, q in pairs if not _is_whole(q @ model.supercell_matrix)]
 
     fitting = get_commensurate_points(model.supercell_matrix)
-    exact = fitting[model.run_qpoints(fitting).frequencies[:, 0].round(3).argmin()]
-    squares, vectors = np.linalg.eigh(_matrix(cell, model, exact))
+    _, unlike = np.unique(model.run_qpoints(fitting).frequencies[:, 0].round(3), return_index=True)
+    exact = []
+    for wave_vector in fitting[unlike[:2]]:
+        squares, vectors = np.linalg.eigh(_matrix(cell, model, wave_vector))
+        exact.append(_mode(cell, squares[0], wave_vector, vectors[:, 0]))
     inner = (each for n in (3, 4) for each in softest_between(n) if not _is_whole(2 * each[1]))
     doubted = [
         *[q for f, q in sorted(softest_between(2), key=lambda p: p[0]) if f < STIFF][:N_BOUNDARY],
         *[q for f, q in sorted(inner, key=lambda p: p[0]) if f < -0.1][:N_INNER],
     ]
     found = yield from together([_search(cell, q, _matrix(cell, model, q)) for q in doubted])
-    return min([_mode(cell, squares[0], exact, vectors[:, 0]), *found], key=lambda m: m.frequency)
+    return sorted([*exact, *found], key=lambda mode: mode.frequency)[:2]
 
 
 def _search(cell: Crystal, wave_vector: Floats, guide: Complex) -> Calculation[Mode]:
@@ -98,7 +105,10 @@ def _times_matrix(cell: Crystal, wave_vector: Floats, vector: Complex) -> Calcul
 
     Forces of even order have another wave vector and drop out, except in a cell of three.
     """
-    (wide, phases), roots = _wave(cell, wave_vector), np.sqrt(atomic_masses[cell.numbers])[:, None]
+    (wide, phases), roots = (
+        _wave(cell, wave_vector[None]),
+        np.sqrt(atomic_masses[cell.numbers])[:, None],
+    )
     pattern = vector.reshape(-1, 3) / roots
     scale = AMPLITUDE / np.abs(pattern).max()
     moves, free = scale * (pattern[:, None] * phases).real, Symmetries.none(len(wide.numbers))
@@ -120,11 +130,11 @@ def _matrix(cell: Crystal, model: Any, wave_vector: Floats) -> Complex:
     return np.asarray(matrix.real if _is_whole(2 * wave_vector) else matrix)
 
 
-def _wave(cell: Crystal, wave_vector: Floats) -> tuple[Crystal, Complex]:
-    """The supercell, and the phases (1, n_cells, 1) of its cells."""
-    form = commensurate_superlattice(wave_vector)
-    shifts = np.indices(tuple(form.diagonal())).reshape(3, -1).T
-    return repeated(cell, form), np.exp(2j * np.pi * shifts @ wave_vector)[None, :, None]
+def _wave(cell: Crystal, wave_vectors: Floats) -> tuple[Crystal, Complex]:
+    """The supercell, and the phases (n_waves, n_cells, 1) of its cells."""
+    form = commensurate_superlattice(wave_vectors)
+    shifts = np.indices(tuple(form.diagonal())).reshape(3, -1)
+    return repeated(cell, form), np.exp(2j * np.pi * wave_vectors @ shifts)[:, :, None]
 
 
 def _mode(cell: Crystal, square: float, wave_vector: Floats, vector: Complex) -> Mode:

@@ -33,6 +33,7 @@ class Workspace:
         self.sources = self.root / "sources"  # the newest snapshot of each source
         self.downloads = self.root / "downloads"  # unfinished fetches
         self.structures = self.root / "structures"
+        self.prototypes = self.root / "prototypes"  # the structure types of each source
         self.graphs = self.root / "graphs"  # a folder for each digest of graph settings
         self.scores = self.root / "scores"  # a folder for each model and precision
         self.copies = self.root / "copies"  # a folder for each library and its hull's references

@@ -19,8 +19,9 @@ from matformer.methods import (
 )
 from matformer.methods.relaxation import relaxed_values, tightly_relaxed
 from matformer.phonons.force_constants import bands, harmonic_model, heat_capacity
-from matformer.phonons.soft_modes import Mode, moved, softest_mode
-from matformer.relaxation.batches import Calculation
+from matformer.phonons.soft_modes import Mode, frozen, moved, softest_modes
+from matformer.relaxation.batches import Calculation, together
+from matformer.relaxation.descent import Relaxed
 from matformer.relaxation.force_field import ForceField
 from matformer.relaxation.symmetries import primitive_with_symmetries
 
@@ -64,16 +65,16 @@ class Phonons(Check):
                 f"Its supercell has {sizes[at]} atoms, and the limit is {self.max_atoms}."
             )
         model = yield from harmonic_model(cell, forms[at], self.displacement)
-        softest, drawn = (yield from softest_mode(cell, model)), bands(model)
+        modes, drawn = (yield from softest_modes(cell, model)), bands(model)
         return cell_values(cell) | {
             "energy": relaxed.energy,
-            "min_frequency": softest.frequency,
+            "min_frequency": modes[0].frequency,
             "max_frequency": drawn["frequencies"].max(),
             "heat_capacity": heat_capacity(model, ROOM_TEMPERATURE),
-            "soft_mode": {
-                "wave_vector": softest.wave_vector,
-                "pattern": [softest.pattern.real, softest.pattern.imag],
-            },
+            "soft_modes": [
+                (mode.frequency, mode.wave_vector, mode.pattern.real, mode.pattern.imag)
+                for mode in modes
+            ],
             "n_supercell_atoms": sizes[at],
             "bands": drawn,
         }
@@ -82,7 +83,7 @@ class Phonons(Check):
         kept = (*self.columns, "bands", "n_supercell_atoms")
         return {name: measured.get(name) for name in kept} | {
             "dynamically_stable": measured["min_frequency"] >= self.threshold,
-            "wave_vector": measured["soft_mode"]["wave_vector"],
+            "wave_vector": measured["soft_modes"][0][1],
         }
 
     def remedy(self) -> Refiner:
@@ -91,7 +92,7 @@ class Phonons(Check):
 
 @dataclass(frozen=True)
 class SoftMode(Refiner):
-    """Distorts along the softest mode, relaxes, and goes on until no mode is soft."""
+    """Distorts along the softest modes, relaxes, and goes on until none is soft."""
 
     name: ClassVar[str] = "soft-mode"
     cost: ClassVar[float] = 100
@@ -104,28 +105,46 @@ class SoftMode(Refiner):
     ) -> Calculation[Measured]:
         check, lowest = Phonons(), None
         measured = measured or (yield from check.measure(crystal, force_field))
-        generator = np.random.default_rng(0)
         for n_left in reversed(range(self.max_rounds)):
-            soft = measured["soft_mode"]
-            real, imaginary = np.array(soft["pattern"])
-            mode = Mode(0, np.array(soft["wave_vector"]), real + 1j * imaginary)
-            wide, moves = mode.frozen(cell_in(measured))
-            start = moved(wide, PUSH * moves + generator.normal(0, SHAKE, moves.shape))
+            modes = [
+                Mode(frequency, np.array(wave_vector), np.add(real, np.multiply(1j, imaginary)))
+                for frequency, wave_vector, real, imaginary in measured["soft_modes"]
+            ]
+            # The ground state often has two at once, as Pnma has two kinds of tilt.
+            ways = [
+                modes[:1],
+                *[modes] * (modes[-1].frequency < check.threshold and len(modes) > 1),
+            ]
+            ends = yield from together(
+                [self._descent(cell_in(measured), way, force_field) for way in ways]
+            )
+            found = min(filter(None, ends), key=lambda end: round(end.energy, 4), default=None)
+            if not found or found.energy > measured["energy"] - 1e-5:
+                break
+            lowest = found
             try:
-                free = yield from tightly_relaxed(start, force_field, self.max_atoms)
-                tidy, _ = primitive_with_symmetries(free.crystal, LOOSE_SYMMETRY)
-                found = yield from tightly_relaxed(tidy, force_field)
-                found = free if found.energy > free.energy + 2e-4 else found
-                if found.energy > measured["energy"] - 1e-5:
-                    raise NoResult("Its soft mode leads to no lower crystal.")
-                lowest = found
-                if n_left:
-                    measured = yield from check.measure(found.crystal, force_field)
+                measured = (
+                    (yield from check.measure(found.crystal, force_field)) if n_left else measured
+                )
             except NoResult:
-                if lowest is None:
-                    raise
                 break
             if measured["min_frequency"] >= check.threshold:
                 break
-        assert lowest
+        if lowest is None:
+            raise NoResult(
+                f"Its soft mode leads to no lower crystal of up to {self.max_atoms} atoms."
+            )
         return relaxed_values(lowest)
+
+    def _descent(
+        self, cell: Crystal, modes: list[Mode], force_field: ForceField
+    ) -> Calculation[Relaxed | None]:
+        wide, moves = frozen(cell, modes)
+        start = moved(wide, PUSH * moves + np.random.default_rng(0).normal(0, SHAKE, moves.shape))
+        try:
+            free = yield from tightly_relaxed(start, force_field, self.max_atoms)
+            tidy, _ = primitive_with_symmetries(free.crystal, LOOSE_SYMMETRY)
+            found = yield from tightly_relaxed(tidy, force_field)
+        except NoResult:
+            return None
+        return free if found.energy > free.energy + 2e-4 else found

@@ -13,7 +13,7 @@ from matformer.crystal.crystals import Crystal, Crystals
 from matformer.crystal.elements import NUMBERS
 from matformer.crystal.formulas import formulas
 from matformer.crystal.ions import ion_charge
-from matformer.crystal.oxidation import oxidation_states, valences
+from matformer.crystal.oxidation import states_by_element, valences
 from matformer.crystal.supercells import hermite_forms, most_compact, repeated
 from matformer.energies.unearned import highest_states, unearned_corrections
 from matformer.methods import Check, Column, Context, Measured, NoResult, cell_in
@@ -107,7 +107,7 @@ class Voltage(Check):
             if not is_ion.any():
                 raise NoResult(f"It has no {self.ion}, and as no salt it has no set capacity.")
             return float(is_ion.sum())
-        states = oxidation_states(crystal)
+        states = states_by_element(Crystals.stack([crystal]))[0][numbers]
         usual = np.where(numbers == anion, table.usual_charge[anion], np.nan)
         states = usual if np.isnan(states).any() else states
         is_host = ~is_ion & ~(states < 0)

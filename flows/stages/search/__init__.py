@@ -1,0 +1,1 @@
+"""Searching for the lowest structures of a formula or a system."""

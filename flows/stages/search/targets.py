@@ -1,0 +1,114 @@
+"""What is searched for, and which of its proposals are worth a relaxation."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import partial
+from math import gcd
+
+import numpy as np
+import polars as pl
+
+from flows.stages.rank.refined import crystals_in
+from matformer.crystal.crystals import Crystals
+from matformer.crystal.formulas import formulas
+from matformer.crystal.written_formulas import Counts, bare_atoms
+from matformer.energies.unearned import unearned_corrections
+from matformer.generation.candidates import Library
+from matformer.generation.formulas import FormulaLibrary
+from matformer.generation.plausibility import charge_balance
+from matformer.generation.proposer import Job, Proposer
+from matformer.generation.prototypes import Prototype
+from matformer.generation.systems import System, parse_formulas, parse_systems
+from matformer.graph.builder import build_graphs
+from matformer.hull import Hull
+from matformer.numerics.hardware import use_threads
+from matformer.trained.estimates import describe
+from matformer.trained.model import Model
+from storage.jobs.executors import in_threads
+
+PRIOR_WEIGHT = 0.015  # eV/atom for each factor of e in a prototype's plausibility
+N_RANDOM_FORMULAS = 200  # of a system, in each round
+ALIKE = 1e-3  # eV/atom between the network's energies of what are most likely copies
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    formula: Counts | None
+    systems: list[System]  # the formula's own, if there is one
+
+    @classmethod
+    def parsed(cls, text: str, excluded: Collection[int]) -> "Target":
+        for formula in parse_formulas([text], excluded):
+            return cls(formulas(bare_atoms([formula]))[0], formula, [tuple(sorted(formula))])
+        return cls(text, None, parse_systems([text], excluded=excluded))
+
+    def on_prototypes(self, prototypes: Sequence[Prototype], limit: int) -> Proposer:
+        if self.formula or not any(len(p.counts) == len(self.systems[0]) for p in prototypes):
+            return FormulaLibrary([self.formula] if self.formula else [], prototypes, limit)
+        return Library(self.systems, prototypes, limit)
+
+    def formulas(self, max_atoms: int, generator: np.random.Generator) -> list[Counts]:
+        """Of a system: simple ones, and neutral ones, most often."""
+        found = [self.formula] if self.formula else []
+        while len(found) < N_RANDOM_FORMULAS and not self.formula:
+            system = self.systems[generator.integers(len(self.systems))]
+            counts = generator.geometric(0.35, (20, len(system)))
+            counts[0] = 1
+            odds = charge_balance(np.tile(system, (len(counts), 1)), counts)
+            odds *= counts.sum(axis=1) <= max(max_atoms, len(system))
+            chosen = counts[generator.choice(len(counts), p=odds / odds.sum())].tolist()
+            found.append({z: n // gcd(*chosen) for z, n in zip(system, chosen, strict=True)})
+        return found
+
+
+def height(hull: Hull, crystals: Crystals, energies: np.ndarray) -> np.ndarray:
+    """Above the hull, with no correction that a crystal does not earn."""
+    return (
+        energies
+        + unearned_corrections(crystals)
+        - hull.decompose(crystals)["hull_energy"].to_numpy()
+    )
+
+
+def sift(
+    proposer: Proposer, model: Model, hull: Hull, n_wanted: int, tried: pl.DataFrame
+) -> pl.DataFrame:
+    """The network's favourites, none twice, and none that is among those `tried`.
+
+    Each prototype, or kind of change, has its first turn before another has its second.
+    """
+    parts = list(
+        in_threads(
+            partial(_scored, job, model, hull, n_wanted + len(tried)) for job in proposer.jobs()
+        )
+    )
+    if not parts:
+        return pl.DataFrame()
+    rows = pl.concat(parts).sort("cost", "id")
+    seen, kept = [*tried.select("formula", "guessed").iter_rows()] if len(tried) else [], []
+    for row, (formula, energy) in enumerate(rows.select("formula", "guessed").iter_rows()):
+        if not any(formula == other and abs(energy - known) < ALIKE for other, known in seen):
+            seen.append((formula, energy))
+            kept.append(row)
+        if len(kept) == 20 * n_wanted:
+            break
+    kind = "formula", pl.coalesce("prototype", pl.col("space_group").cast(pl.String))
+    wait = 0.03 * pl.int_range(pl.len()).over(*kind)
+    wait += 0.01 * pl.int_range(pl.len()).over("formula") * (rows["formula"].n_unique() > 1)
+    return rows[kept].sort(pl.col("cost") + wait, "id").head(n_wanted)
+
+
+def _scored(job: Job, model: Model, hull: Hull, n_kept: int) -> pl.DataFrame:
+    use_threads(1)
+    rows = pl.DataFrame(job())
+    cells = crystals_in(rows)
+    scores = model.score(build_graphs(cells, model.card.graph), "fast")
+    energies = describe(model.card, scores)["value"].to_numpy()
+    cost = height(hull, cells, energies) - PRIOR_WEIGHT * np.log(
+        rows["plausibility"].to_numpy() + 1e-12
+    )
+    rows = rows.with_columns(
+        formula=pl.Series(formulas(cells), dtype=pl.String), guessed=energies, cost=cost
+    )
+    return rows.sort("cost", "id").head(20 * n_kept)
