@@ -49,9 +49,9 @@ def checked(check: Check, rows: pl.DataFrame, *, timed: bool = False) -> pl.Data
     with TemporaryDirectory() as folder:
         for part in cells.iter_slices(1) if timed else [cells]:
             start = time.process_time()
-            found = run_checks(Workspace(folder), [check], part, None, choice, LocalExecutor())
+            done = run_checks(Workspace(folder), [check], part, None, choice, LocalExecutor())
             parts.append(
-                found.columns.with_columns(seconds=(time.process_time() - start) / len(part))
+                done.columns.with_columns(seconds=(time.process_time() - start) / len(part))
             )
     found = pl.concat(parts)
     reasons = found[f"{check.name}_message"].drop_nulls().str.replace_all(r"\d+", "N")
@@ -112,8 +112,10 @@ def voltage(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
     rows = sample(rows.filter(~has_ion), split, size)
     rows = pl.concat(checked(Voltage(ion), part) for (ion,), part in rows.group_by("working_ion"))
     miss = pl.col("ours_voltage") - pl.col("average_voltage")
-    is_same = (pl.col("ours_capacity") / pl.col("gravimetric_capacity") - 1).abs() < 0.02
-    for name, part in (("All", rows), ("Emptied here too", rows.filter(is_same))):
+    for name, part in (
+        ("All", rows),
+        ("Labels under 7 V", rows.filter(pl.col("average_voltage").abs() < 7)),
+    ):
         n, mae, bias = part.select(n=miss.count(), mae=miss.abs().mean(), bias=miss.median()).row(0)
         print(f"{name}: {n} with a value, MAE {mae:.3f} V, median error {bias:.3f} V")
 

@@ -27,6 +27,10 @@ class Property(BaseModel):
     def error_unit(self) -> str:
         return f"log10 {self.unit}" if self.transform == "log10" else self.unit
 
+    @property
+    def is_gap(self) -> bool:
+        return self.name.endswith("band_gap") and self.minimum == 0
+
     def to_learned(self, values: Floats) -> Floats:
         """Values in `unit` as the network learns them; NaN where one is unusable."""
         if self.transform == "log10":

@@ -57,10 +57,12 @@ def screen(
     dft_time_limit: Annotated[
         float, screen_option("dft_time_limit", "MINUTES")
     ] = ScreenRequest.dft_time_limit,
+    ranges: Annotated[list[str] | None, screen_option("ranges", "NAME=LOW:HIGH", "--range")] = None,
+    aims: Annotated[list[str] | None, screen_option("aims", "max:NAME", "--aim")] = None,
 ) -> None:
     """Score and rank libraries, and publish the result to DuckDB.
 
-    --model, --hull and --check may be repeated.
+    --model, --hull, --check, --range and --aim may be repeated.
     """
     from flows.runtime import session
     from flows.runtime.plain import PLAIN_STEPS
@@ -86,6 +88,8 @@ def screen(
         force_field=force_field,
         orderings=orderings,
         known=known,
+        ranges=ranges,
+        aims=aims,
         checks=checks,
         check_top=check_top,
         dft=dft,

@@ -9,7 +9,7 @@ from importlib.resources import files
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from markupsafe import Markup
 
-from flows.report import facts, hull_plots, model_plots, relaxing, text
+from flows.report import check_plots, facts, hull_plots, model_plots, relaxing, text
 from flows.report.cells import top_cells
 from flows.report.systems import best_systems
 from flows.report.table import top_columns
@@ -32,6 +32,8 @@ def render(workspace: Workspace, run: Run) -> str:
         trade = facts.trade_off(connection, run)
         drawn = top_cells(connection, workspace, run, top)
         changes = relaxing.changes_of(connection, run) if run.relaxation else None
+        checked = check_plots.drawn_checks(connection, top)
+        fronts = check_plots.pareto_plots(connection, run)
     script = _asset("sort.js") + _asset("cells.js")
     return _template().render(
         run=run,
@@ -43,6 +45,8 @@ def render(workspace: Workspace, run: Run) -> str:
         trade=trade,
         drawn=drawn,
         changes=changes,
+        checked=checked,
+        fronts=fronts,
         cautions=_cautions(run, models),
         overrates_stability=overrates_stability(run),
         summary=summary_lines(run),

@@ -76,8 +76,8 @@ def top_columns(
             for row in top
         ]
         columns += [fixed("known", "text", known), texts("decomposition", "long")]
-    for name in ("novelty", "space_group", "oxidation_states", "parent", "caution"):
-        if any(row.get(name) for row in top):
+    for name in ("novelty", "space_group", "oxidation_states", "judged_by", "parent", "caution"):
+        if any(row.get(name) not in (None, "network", "force field") for row in top):
             kind = {"space_group": "number", "caution": "long"}.get(name, "text")
             columns.append(fixed(name, kind, [_value(row[name]) for row in top]))
     return columns

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from flows.stages.generating import holds_guesses, prototypes_of
 from flows.stages.options import listed
+from flows.stages.rank.aims import PARETO, with_aim_columns
 from flows.stages.rank.pool import HULL_SCHEMA, model_columns
 from flows.stages.rank.ranking import check_sql
 from flows.stages.rank.references import HullSources, Reference, open_hull, require_formation_energy
@@ -52,7 +53,10 @@ def check_request(
     require_crystals(workspace, library)
     for name in checks.keys() & set(model_columns(titles)):
         raise MatformerError(f"A model and a check both give the column {name}. Use one at a time.")
-    check_sql(workspace, library, titles, criteria.where, criteria.order_by, checks)
+    predicted = dict(zip(model_columns(titles), (quantity for quantity, _ in titles), strict=True))
+    columns = with_aim_columns(checks, criteria, predicted, list(library.columns.values()))
+    columns.pop(PARETO, None)  # it is of the finished ranking, so no filter can name it
+    check_sql(workspace, library, titles, criteria.where, criteria.order_by, columns)
 
 
 def warn_if_unrelaxed(library: Snapshot, models: Sequence[StoredModel]) -> None:

@@ -121,6 +121,12 @@ class ScreenRequest(Request):
     dft_settings: _DftSettings = None
     dft_time_limit: _TimeLimit = DEFAULT_TIME_LIMIT
     exclude: _Exclude = None
+    ranges: Annotated[
+        Names, "Such as band_gap=1.1:1.6 or slme=20:. The chance of lying in all enters the order."
+    ] = None
+    aims: Annotated[
+        Names, "Two or three, such as max:slme and min:e_above_hull, whose Pareto front is marked."
+    ] = None
 
     def check(self) -> None:
         if self.known and not self.hulls:

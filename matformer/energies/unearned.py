@@ -30,6 +30,8 @@ OXYGEN, SULFUR = NUMBERS["O"], NUMBERS["S"]
 OXYGEN_PAIRS = {"peroxide": (1.49 * 1.05, 1.0), "superoxide": (1.35 * 1.05, 0.5)}
 # These oxidise an element less far than oxygen does: iron to 3, and sulfur hardly at all.
 SOFT_ANIONS = ("Cl", "Br", "I", "S", "Se", "Te")
+# A chalcogen oxidises a heavier one only into an anion such as TeS₃²⁻, which needs its cations.
+KIN = {SULFUR: (NUMBERS["Se"], NUMBERS["Te"]), NUMBERS["Se"]: (NUMBERS["Te"],)}
 HIGHEST_STATES = Path(__file__).with_name("highest_states.json")  # by `tools.highest_states`
 
 
@@ -77,7 +79,9 @@ def unearned_corrections(crystals: Crystals, *, exact: bool = False) -> Floats:
         takes = (needs > 0) & (pull[z] > pull[element])
         gives = ~takes & ~is_anion & (z != element)
         offer, sure = (summed(gives * s[z] - takes * needs) for s in (table.highest, table.lowest))
-        offer = np.minimum(offer, summed(gives * highest_states(element)[z]))
+        highest, is_kin = gives * highest_states(element)[z], np.isin(z, KIN.get(element, ()))
+        of_others = summed(highest * ~is_kin)
+        offer = np.minimum(offer, of_others + np.minimum(summed(highest * is_kin), 2 * of_others))
         is_there = (amount > 0) & (np.diff(formulas.offsets) > 1)
         gain, need = np.full(n, gains[element]), np.full(n, -table.usual_charge[element])
         is_short = is_there & (offer < need * amount)

@@ -38,7 +38,11 @@ def calculate(
     crystal: Crystal, settings: Settings, cutoffs: Cutoffs, seconds: float, n_threads: int = 1
 ) -> tuple[Outcome, list[str]]:
     """With what was mended. Past `seconds`, or if pw.x dies, it raises `MachineFault`."""
-    deadline, changes, mended = time.monotonic() + seconds, {}, list[str]()
+    deadline, changes, mended = (
+        time.monotonic() + seconds,
+        dict[str, bool | float | str](),
+        list[str](),
+    )
     left = {fault: list(cures) for fault, cures in MENDS.items()}
     while True:
         text = _run(

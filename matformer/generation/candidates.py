@@ -101,7 +101,8 @@ class Library:
         for index, member, order, _ in plan.tolist():
             system = self.systems[index]
             elements = tuple(system[place] for place in element_orders(len(system))[order].tolist())
-            chosen.append(Decoration(*self._decorators[len(system)].members[member], elements))
+            prototype, lender = self._decorators[len(system)].members[member]
+            chosen.append(Decoration(prototype, lender, elements))
         return decorated(chosen, plan["score"])
 
 

@@ -59,4 +59,5 @@ def _choices(formula: Counts, prototypes: list[Prototype]) -> Iterator[tuple[flo
     weights = fits * np.exp(-CHARGE_COST * changes.sum(axis=2))
     for member, order, score in zip(*decorator.choose(system, None, weights), strict=True):
         if score > 0:
-            yield score, Decoration(*decorator.members[member], tuple(placed[order].tolist()))
+            prototype, lender = decorator.members[member]
+            yield score, Decoration(prototype, lender, tuple(placed[order].tolist()))

@@ -73,7 +73,7 @@ def _slipped(crystal: Crystal, generator: np.random.Generator) -> Crystal:
     axis = generator.integers(3)
     coords = (crystal.frac_coords + generator.random(3)) % 1
     steps = (2, 3, 4)[generator.integers(3)]
-    slip = np.insert(generator.permutation([1, generator.integers(steps)]) / steps, axis, 0)
+    slip = np.insert(generator.permutation([1, int(generator.integers(steps))]) / steps, axis, 0)
     if generator.random() < 0.5:
         return crystal._replace(frac_coords=coords + (coords[:, axis, None] < 0.5) * slip)
     lattice = crystal.lattice.copy()

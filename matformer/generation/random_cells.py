@@ -107,7 +107,7 @@ class RandomCells:
         for _ in range(MOST_TRIES * n_cells // CELLS_A_GROUP + MOST_TRIES):
             if len(cells) >= n_cells:
                 break
-            formula = self._formulas[generator.integers(len(self._formulas))]
+            formula = self._formulas[int(generator.integers(len(self._formulas)))]
             units = np.arange(1, max(1, self._max_atoms // sum(formula.values())) + 1)
             odds = (
                 np.where(np.isin(units, (1, 2, 4)), 1, np.where(units % 2, 0.1, 0.25)) / units**0.5

@@ -130,9 +130,9 @@ def _label_range(data: Dataset, teacher: Model | None) -> tuple[float, float] | 
     """None for classes, and where the model that it goes on from does not know its own."""
     if data.quantity.classes or (teacher and not teacher.card.label_range):
         return None
-    ends = [end(each.labels) for each in data.read("train") for end in (np.min, np.max)]
+    ends = [float(end(each.labels)) for each in data.read("train") for end in (np.min, np.max)]
     ends += (teacher.card.label_range or ()) if teacher else ()
-    return float(min(ends)), float(max(ends))
+    return min(ends), max(ends)
 
 
 def _is_seen_by(starter: str, graphs: Graphs) -> NDArray[np.bool_]:

@@ -82,7 +82,8 @@ def _search(cell: Crystal, wave_vector: Floats, guide: Complex) -> Calculation[M
     # Some of every soft mode, or the search would never leave the first one's symmetry.
     mixed = softened @ softened @ softened @ np.random.default_rng(0).normal(size=len(guide))
     trial = vectors[:, 0] + mixed / np.linalg.norm(mixed)
-    basis, images, lowest = np.empty((len(guide), 0)), np.empty((len(guide), 0)), np.inf
+    basis = images = guide[:, :0]
+    lowest = np.inf
     for n_steps in range(1, min(MOST_STEPS, len(guide)) + 1):
         trial = trial - basis @ (basis.conj().T @ trial)
         if (size := np.linalg.norm(trial)) < 1e-6:

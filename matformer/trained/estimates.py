@@ -21,6 +21,7 @@ from matformer.trust.calibration import (
 SIGNALS = ("log_error", "log_novelty")  # the columns of the scores that the calibration reads
 COVERAGE = 0.9
 MEDIAN_OF_NORMAL = 0.6745  # the size of an error, in standard deviations
+LEAST_GAP = 0.01  # eV; DFT's smaller gaps are a metal's, from a coarse grid
 MIN_GROUP = 5  # held-out labels for a calibration of its own
 
 
@@ -137,6 +138,25 @@ def probability_below(card: ModelCard, scores: pl.DataFrame, limits: ArrayLike) 
     return _calibrated(
         card, scores, lambda calibration, scale: calibration.share_below(gaps / scale)
     )
+
+
+def chance_between(
+    card: ModelCard, scores: pl.DataFrame, low: float | None, high: float | None
+) -> Floats:
+    """The calibrated chance that each true value lies in a range, which may have one end."""
+
+    def below(limit: float) -> Floats:
+        chance = probability_below(card, scores, np.full(len(scores), limit))
+        is_least = card.property.minimum is not None and limit <= card.property.minimum
+        return np.nan_to_num(chance) * (not is_least)  # NaN under 0, where the log is learned
+
+    upper = np.ones(len(scores)) if high is None else below(high)
+    return np.maximum(upper - (0 if low is None else below(low)), 0)
+
+
+def chance_metal(card: ModelCard, scores: pl.DataFrame) -> Floats:
+    """Of a model of a band gap."""
+    return chance_between(card, scores, None, LEAST_GAP)
 
 
 def chance_stable(card: ModelCard, scores: pl.DataFrame, hull_energies: ArrayLike) -> Floats:

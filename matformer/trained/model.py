@@ -23,7 +23,7 @@ from matformer.graph.graphs import Graphs
 from matformer.numerics.devices import choose_device
 from matformer.numerics.hardware import Precision, fast_dtype
 from matformer.trained.card import read_card
-from matformer.trained.estimates import class_names, describe
+from matformer.trained.estimates import chance_metal, class_names, describe
 from matformer.trained.folder import read_network, read_reference
 from matformer.trained.inference import run_network, tabulate_scores
 from matformer.trained.suitability import unsuited_to_orderings
@@ -181,7 +181,11 @@ class Model:
         )
         if quantity.classes:
             return table.with_columns(class_names(quantity, table["value"]), probability="p_within")
-        return table
+        return (
+            table.with_columns(p_metal=chance_metal(self.card, scores))
+            if quantity.is_gap
+            else table
+        )
 
 
 def _cells(position: int, structure: Any, n_orderings: int | None) -> Crystal | Orderings:

@@ -51,7 +51,7 @@ class RunHull(BaseModel):
 
 
 class RunColumn(BaseModel):
-    """A column that a check adds to the ranking."""
+    """A column that a check, a range or an aim adds to the ranking."""
 
     unit: str
     meaning: str
@@ -70,6 +70,8 @@ class RunSettings(BaseModel):
     hull: RunHull | None = None
     knows_failures: bool = False  # the first model's p_stable was calibrated on guesses that fail
     checks: dict[str, RunColumn] = {}
+    ranges: dict[str, tuple[float | None, float | None]] = {}
+    aims: dict[str, int] = {}  # 1 if higher is better, else -1
     has_judges: bool = False  # an earlier release's ranking lacks `judged_by` and the like
 
 

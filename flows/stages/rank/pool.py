@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
+from flows.stages.rank.aims import Ranges, chance_columns
 from flows.stages.rank.cautions import with_cautions
 from flows.stages.rank.copies import Copies
 from flows.stages.rank.novelty import KnownCompounds
@@ -81,6 +82,7 @@ class Extras(NamedTuple):
     awaited: Mapping[str, pl.Series] = {}  # the checks' columns, each with no rows
     finds_symmetry: bool = False  # of every row, which takes longer than scoring it
     marks: Mapping[str, pl.Expr] = {}  # of refined cells: `judged_by` and the like
+    ranges: Ranges = {}
 
 
 def model_columns(models: Sequence[tuple[Property, str]]) -> list[str]:
@@ -173,6 +175,8 @@ def estimate_shard(
         model.used.column: as_predicted(model.card.property, table["value"])
         for model, table in zip(models, tables, strict=True)
     } | {name: empty.clear(len(candidates)) for name, empty in extras.awaited.items()}
+    chances = chance_columns(models, scores, extras.ranges)
+    predicted |= {name: values for name, values in chances.items() if name in extras.awaited}
     ranked_from = pool_table(
         candidates, own_columns(library, list(predicted)), estimates, predicted
     )

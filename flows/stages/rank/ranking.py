@@ -46,6 +46,12 @@ STABILITY_ORDER = """
 # Unchecked, the highest p_stable goes to underestimates, and to whatever fills a gap in the hull.
 # The generator's prior holds those back. The power was chosen on validation crystals.
 GENERATED_ORDER = "plausibility * p_stable ** 3 DESC, e_above_hull"
+# With `--range`: in place of that order, and of those with and without a hull.
+RANGE_ORDERS: dict[str | bool, str] = {
+    GENERATED_ORDER: "plausibility * p_stable ** 3 * p_in_range DESC, e_above_hull",
+    True: "p_stable * p_in_range DESC, e_above_hull",
+    False: "p_in_range DESC",
+}
 N_TRIAL_ROWS = 2048
 
 
@@ -137,7 +143,7 @@ def rank_pool(
         if revision.refined_first:
             connection.register("broken", pa.table({"id": pa.array(revision.broken, pa.string())}))
             order = f"(relaxed OR known) IS true DESC, id IN (FROM broken), {order}"
-        if revision.among and order_by in (None, GENERATED_ORDER):
+        if revision.among and order_by in (None, GENERATED_ORDER, *RANGE_ORDERS.values()):
             verdicts = (identifier(name) for name, c in settings.checks.items() if c.is_verdict)
             passed = "".join(f" AND {verdict}" for verdict in verdicts)
             order = f"coalesce((true{passed})::INT, 0.5) DESC, {order}"

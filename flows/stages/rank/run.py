@@ -13,13 +13,15 @@ import polars as pl
 import pyarrow as pa
 
 from flows.stages.disorder.merging import merge_orderings
+from flows.stages.options import listed
+from flows.stages.rank.aims import PARETO, pareto_front, parse_aims, parse_ranges, with_aim_columns
 from flows.stages.rank.cautions import N_CAUTIONED
 from flows.stages.rank.competition import rivalry
 from flows.stages.rank.conditions import columns_named
 from flows.stages.rank.copies import Copies, library_copies
 from flows.stages.rank.novelty import known_compounds
 from flows.stages.rank.pool import Extras, ScoredModel
-from flows.stages.rank.ranking import Revision, generated_order, no_values, rank_pool
+from flows.stages.rank.ranking import RANGE_ORDERS, Revision, generated_order, no_values, rank_pool
 from flows.stages.rank.references import HullSources
 from flows.stages.rank.scored import ScoredLibrary, gather_models, starts_of
 from flows.stages.rank.stability import build_hull
@@ -180,12 +182,17 @@ def draft_run(
     settings = _settings(library, scored, criteria, record)
     if not (settings.knows_failures and criteria.relax):
         settings.order_by = settings.order_by or generated_order(workspace, library, record)
-    settings.checks, own = dict(checks), ScoredLibrary(library, scored, copies)
+    if settings.ranges and not criteria.order_by:
+        settings.order_by = RANGE_ORDERS[settings.order_by or bool(record)]
+    predicted = {each.used.column: each.card.property for each in scored}
+    settings.checks = with_aim_columns(checks, criteria, predicted, list(library.columns.values()))
+    own = ScoredLibrary(library, scored, copies)
     with connect(workspace) as connection:
         named = columns_named(connection, settings.where, settings.order_by)
     extras = Extras(
         known=known_compounds(workspace, sources) if sources else None,
-        awaited=no_values(checks),
+        awaited=no_values(settings.checks),
+        ranges=settings.ranges,
         finds_symmetry="space_group" in named - library.columns.keys(),
     )
     card, hull, figures = scored[0].card, None, {}
@@ -219,6 +226,7 @@ def keep_run(workspace: Workspace, draft: PendingRun) -> Run:
     if awaited := draft.revision.awaited:  # as when there was nothing for a stage to do
         draft = draft.ranked_again(workspace, *awaited)
     draft = _with_space_groups(workspace, draft)
+    draft = _with_front(workspace, draft) if draft.run.settings.aims else draft
     ranked = pl.scan_parquet(draft.ranking, glob=False, hive_partitioning=False)
     n_known, n_bare = ranked.select("known", "no_known_compounds").sum().collect().row(0)
     ending = {"finished_at": datetime.now(UTC), "n_known": n_known, "n_without_compounds": n_bare}
@@ -248,11 +256,33 @@ def _with_space_groups(workspace: Workspace, pending: PendingRun) -> PendingRun:
             return pending
         crystals = Crystals.from_arrow(cells)
         groups = pa.array([space_group_of(crystals[c]) for c in range(len(crystals))], pa.int32())
-        connection.register("found", pa.table({"id": cells["id"], "number": groups}))
-        rows = f"""
-            SELECT ranking.* REPLACE (coalesce(space_group, number) AS space_group)
-            FROM {ranking} AS ranking LEFT JOIN found USING (id) ORDER BY rank
-        """
+    return _with_values(workspace, pending, pa.table({"id": cells["id"], "space_group": groups}))
+
+
+def _with_front(workspace: Workspace, pending: PendingRun) -> PendingRun:
+    """Where some were relaxed, mere guesses stay out of it."""
+    aims, rows = (
+        pending.run.settings.aims,
+        pl.scan_parquet(pending.ranking, glob=False, hive_partitioning=False),
+    )
+    if pending.revision.refined_first:
+        rows = rows.filter(pl.col("relaxed") | pl.col("known"))
+    found = rows.select(
+        "id", *(pl.col(name).cast(pl.Float64) * sign for name, sign in aims.items())
+    ).collect()
+    front = pareto_front(found.drop("id").to_numpy())
+    return _with_values(workspace, pending, pa.table({"id": found["id"].to_arrow(), PARETO: front}))
+
+
+def _with_values(workspace: Workspace, pending: PendingRun, values: pa.Table) -> PendingRun:
+    """Fills one column of the ranking, by `id`."""
+    name = values.column_names[1]
+    rows = f"""
+        SELECT ranking.* REPLACE (coalesce(ranking.{name}, found.{name}) AS {name})
+        FROM {scan([pending.ranking])} AS ranking LEFT JOIN found USING (id) ORDER BY rank
+    """
+    with connect(workspace) as connection:
+        connection.register("found", values)
         copy_to(connection, rows, output := pending.ranking.with_name("ranking.parquet"))
     pending.ranking.unlink()
     return pending.with_run(rankings=as_shard(output).name)
@@ -278,6 +308,8 @@ def _settings(
         order_by=criteria.order_by,
         precision=criteria.precision,
         hull=hull,
+        ranges=parse_ranges(listed(criteria.ranges)),
+        aims=parse_aims(listed(criteria.aims)),
         has_judges=True,
         knows_failures=bool(first.card.stability and first.card.graph.estimated_volume),
     )

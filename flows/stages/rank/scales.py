@@ -172,7 +172,8 @@ def _check_table(workspace: Workspace, reference: Reference) -> None:
 
 
 def _left_out(batch: Batch, reference: Reference) -> list[str]:
-    rows = zip(*(batch.table[name].to_pylist() for name in ("id", reference.column)), strict=True)
+    table = batch.table.to_pydict()  # a batch of rejections has no columns
+    rows = zip(table.get("id", ()), table.get(reference.column, ()), strict=False)
     lacking = [id for id, energy in rows if energy is None or not math.isfinite(energy)]
     return [each.message for each in batch.rejected] + [f"'{id}' has no energy." for id in lacking]
 

@@ -78,6 +78,16 @@ def search_structures(request: SearchRequest, given: GivenSources) -> pl.DataFra
         pl.lit(given.force_field.name).alias("force_field"),
         *STRUCTURE_SCHEMA.names,
     )
+    # An id has its guess's space group until here.
+    names = dict(
+        found.select(
+            "id",
+            new=pl.format(
+                "{}-{}-{}", "formula", pl.col("space_group").fill_null(1), pl.col("id").str.tail(10)
+            ),
+        ).iter_rows()
+    )
+    table = table.with_columns(pl.col("id", "made_from").replace(names))
     best = pl.max_horizontal("e_above_hull", "e_above_hull_strict").min().over("formula")
     table = table.sort(best, "formula", "formation_energy", "id")
     against, scale = (
@@ -85,8 +95,8 @@ def search_structures(request: SearchRequest, given: GivenSources) -> pl.DataFra
         model.card.source.energy_scale,
     )
     log.info(
-        "Found %s distinct crystals. Their energies are by %s, a model, on the scale %s, and the hull "
-        "is of %s. A new type is one that %s lacks.",
+        "Found %s distinct crystals. Their energies are by %s, a model, on the scale %s, "
+        "and the hull is of %s. A new type is one that %s lacks.",
         *(f"{len(table):,}", given.force_field.name, scale, against),
         source.origin.name if source else "the AFLOW set",
     )

@@ -45,7 +45,7 @@ SAME_ENERGY, SAME_VOLUME = 1e-3, 0.03  # eV/atom, and a share
 
 
 class Search:
-    """`hull` is on the scale mp-gga. Only a search of a system, which compares formulas, uses it."""
+    """`hull` is on the scale mp-gga. Only a system's search, which compares formulas, uses it."""
 
     def __init__(
         self,
@@ -147,7 +147,7 @@ class Search:
 
     def _relaxed(self, guesses: pl.DataFrame) -> pl.DataFrame:
         given = self._given
-        guesses = guesses.cast(pl.DataFrame(STRUCTURE_SCHEMA.empty_table()).schema)  # type: ignore[arg-type]
+        guesses = guesses.cast(pl.DataFrame(STRUCTURE_SCHEMA.empty_table()).schema)
         # A formula that lies above its elements has no level of its own to give up at.
         guesses = guesses.with_columns(
             ceiling=pl.when(pl.col("ceiling") < HOPELESS).then("ceiling").otherwise(np.inf)
@@ -180,7 +180,8 @@ class Search:
                     named=True,
                 )
                 log.info(
-                    "%s, round %s of %s: after %s relaxations the best is %s in space group %s, at %.3f eV/atom.",
+                    "%s, round %s of %s: after %s relaxations the best is %s "
+                    "in space group %s, at %.3f eV/atom.",
                     *(target.name, number + 1, len(ROUNDS), len(own)),
                     *(best["formula"], best["space_group"], best["energy_found"]),
                 )

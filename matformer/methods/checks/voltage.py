@@ -151,7 +151,7 @@ def _lowest_unrelaxed(options: list[Crystal]) -> Calculation[Crystal]:
 
 
 def _without(crystal: Crystal, ions: np.ndarray, n_removed: int) -> list[Crystal]:
-    generator, choices = np.random.default_rng(0), set()
+    generator, choices = np.random.default_rng(0), set[tuple[int, ...]]()
     while len(choices) < min(N_TRIED, math.comb(len(ions), n_removed)):
         choices.add(tuple(np.sort(generator.choice(ions, n_removed, replace=False))))
     return [
@@ -173,7 +173,7 @@ def _voids(crystal: Crystal) -> list[Floats]:
         lattice = crystal.lattice
         return get_distances(place @ lattice, grid @ lattice, lattice, pbc=True)[1][0]
 
-    room, voids = np.min([distances(atom) for atom in crystal.frac_coords], axis=0), []
+    room, voids = np.min([distances(atom) for atom in crystal.frac_coords], axis=0), list[Floats]()
     while len(voids) < 2 * N_TRIED and room.max() > LEAST_VOID:
         voids.append(grid[room.argmax()])
         room[distances(voids[-1]) < 1.0] = 0

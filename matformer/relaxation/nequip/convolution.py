@@ -75,7 +75,7 @@ class FusedConvolution:
         self._plan = (
             np.array(paths),
             np.array(terms),
-            np.float32(factors),
+            np.array(factors, "f4"),
             torch.cat(radial).numpy(),
         )
 
