@@ -4,7 +4,7 @@ DATA ?= ../shared/data
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: demo install test lint serve bench scale model reproduce lock
+.PHONY: demo install espresso test lint serve bench scale model reproduce lock
 
 demo: $(READY)  ## Generate and rank candidates in Li-Fe-O, offline
 	@$(BIN)/python -m flows.demo
@@ -13,7 +13,11 @@ install:  ## Set up .venv again, as with another build of torch: make install TO
 	@python="$$(sh tools/find_python.sh "$(PYTHON)")" && "$$python" tools/install.py --torch "$(TORCH)"
 	@touch $(READY)
 
-test: lint  ## Everything that CI runs
+espresso: $(READY)  ## Quantum ESPRESSO and its potentials, from conda-forge; 1 GB
+	@test -x .venv/qe/bin/pw.x || micromamba create -q -y -p "$(CURDIR)/.venv/qe" -c conda-forge qe sssp \
+		|| echo "pw.x could not be installed, so its tests skip. It needs micromamba on the path."
+
+test: lint espresso  ## Everything that CI runs
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)

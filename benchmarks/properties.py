@@ -46,8 +46,10 @@ def main(data: Path = Path("../shared/data")) -> None:
         gaps = predicted(name, rows).with_columns(miss=value - pl.col("band_gap"))
         open_gaps = gaps.filter(pl.col("band_gap") > 0)["miss"].to_numpy()
         print(
-            f"{name} against {len(gaps):,} measured gaps: MAE {np.abs(gaps['miss'].to_numpy()).mean():.2f} eV; "
-            f"of the {len(open_gaps):,} over 0, {np.abs(open_gaps).mean():.2f}, bias {open_gaps.mean():.2f}"
+            f"{name} against {len(gaps):,} measured gaps: "
+            f"MAE {np.abs(gaps['miss'].to_numpy()).mean():.2f} eV; "
+            f"of the {len(open_gaps):,} over 0, "
+            f"{np.abs(open_gaps).mean():.2f}, bias {open_gaps.mean():.2f}"
         )
 
     rows, model = cells.filter(split="test"), matformer.load("mp-band-gap")

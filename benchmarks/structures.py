@@ -83,9 +83,7 @@ def main(
         gap = own["formation_energy"][0] - energy if len(own) and energy is not None else 1.0
         verdicts.append((is_right, any(fits[:1]), any(fits), not is_right and gap < -CLEARLY_LOWER))
         if not is_right:
-            print(
-                f"{formula}: {len(row['numbers'][0])} atoms, ours is higher by {gap:.3f}, in the top five: {any(fits)}"
-            )
+            print(f"{formula}: {len(row['numbers'][0])} atoms, {gap:+.3f} eV/atom, {fits}")
     names = [
         "any known polymorph",
         "the listed one",

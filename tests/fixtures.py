@@ -9,11 +9,17 @@ from flows.cli import main
 from storage.disk.registry import version_folder
 from storage.disk.workspace import Workspace
 from tests.libraries import GAP, train, write_library
+from tests.own_samples import own_rows
 from tests.storage.remote.stand_ins import read_rows
 
 
 @pytest.fixture(scope="session")
-def rows(shared):
+def rows():
+    return own_rows(1500)
+
+
+@pytest.fixture(scope="session")
+def jarvis_rows(shared):
     """Real crystals with their labels and splits."""
     return read_rows(shared / "data/jarvis_2021.parquet", 1500, max_atoms=12)
 

@@ -89,4 +89,5 @@ def clean_environment(**more):
     """For a subprocess, with none of the developer's own servers, keys or workspace."""
     own = ("PREFECT_", "MATFORMER_", "MP_API_", "DASK_")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(own)}
+    kept |= {name: os.environ[name] for name in ("MATFORMER_WEIGHTS", "MATFORMER_WEIGHTS_MIRROR")}
     return kept | {"no_proxy": "127.0.0.1,localhost"} | more

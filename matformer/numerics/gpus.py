@@ -1,5 +1,6 @@
 """All that is asked of the GPU driver. Tests put other answers in place of these functions."""
 
+import subprocess
 from typing import NamedTuple
 
 TORCH_INDEX = "https://download.pytorch.org/whl"
@@ -24,6 +25,16 @@ def listed() -> list[Gpu]:
         Gpu(index, it.name, str(it.uuid), (it.major, it.minor), it.total_memory)
         for index, it in enumerate(each)
     ]
+
+
+def is_exclusive(gpu: Gpu) -> bool:
+    """Whether it admits one process at a time, as on many clusters. Torch does not say."""
+    asked = ["nvidia-smi", "--query-gpu=uuid,compute_mode", "--format=csv,noheader"]
+    try:
+        lines = subprocess.run(asked, capture_output=True, text=True, timeout=20).stdout
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return any(gpu.uuid in line and "Exclusive" in line for line in lines.splitlines())
 
 
 def exercise(gpu: Gpu) -> None:

@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import TypeVar
 
-from matformer.numerics import devices
+from matformer.numerics import devices, gpus
 from matformer.numerics.gpu_faults import reporting_gpu_faults
 from matformer.numerics.gpus import Gpu
 from storage.disk.locks import Busy, hold_lock
@@ -54,7 +54,10 @@ def placed(executor: Executor, workspace: Workspace, device: str) -> Placed:
         return Placed(executor, "cpu", seats)
     if device not in ("auto", "cuda"):  # one GPU, by its number
         return Placed(executor, device, seats, 1)
-    return Placed(executor, "cuda", seats, len(devices.list_gpus()[0]))
+    # This process has tried one, and holds it. With under two others, it works there itself.
+    own, n_gpus = devices.choice.gpu(required=True), len(devices.list_gpus()[0])
+    is_taken = n_gpus > 1 and own is not None and gpus.is_exclusive(own)
+    return Placed(executor, "cuda", seats, n_gpus - is_taken)
 
 
 def _run_seated(seats: Path, job: Callable[[], T]) -> T:
@@ -63,12 +66,12 @@ def _run_seated(seats: Path, job: Callable[[], T]) -> T:
         return job()
 
 
-def _least_taken(seats: Path, gpus: Sequence[Gpu]) -> Iterator[Gpu]:
+def _least_taken(seats: Path, listed: Sequence[Gpu]) -> Iterator[Gpu]:
     """A seat is a lock, so workers need not know of each other, and a dead one's is free again.
 
     Every GPU has a seat in each row. The second row fills only when workers outnumber GPUs.
     """
-    untried = list(gpus)
+    untried = list(listed)
     for row in count():
         if not untried:
             return

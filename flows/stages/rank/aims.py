@@ -28,10 +28,10 @@ _MEANINGS = {
     PARETO: "No other crystal is as good in every aim, and better in one",
 }
 
-Ranges = Mapping[str, tuple[float | None, float | None]]  # by a model's column
+Range = tuple[float | None, float | None]
 
 
-def parse_ranges(texts: Sequence[str]) -> dict[str, tuple[float | None, float | None]]:
+def parse_ranges(texts: Sequence[str]) -> dict[str, Range]:
     ranges = {}
     for text in texts:
         name, _, ends = (part.strip() for part in text.partition("="))
@@ -66,7 +66,7 @@ def with_aim_columns(
     predicted: Mapping[str, Property],
     taken: Sequence[str],
 ) -> dict[str, RunColumn]:
-    """`predicted` has the models' columns. The library's own `p_metal`, if `taken`, stays its own."""
+    """`predicted` has the models' columns. A `p_metal` that is `taken` stays the library's."""
     ranges, aims = parse_ranges(listed(request.ranges)), parse_aims(listed(request.aims))
     numeric = [name for name, quantity in predicted.items() if not quantity.classes]
     has_gap = any(each.is_gap for each in predicted.values()) and METAL not in (*taken, *predicted)
@@ -87,7 +87,7 @@ def with_aim_columns(
 
 
 def chance_columns(
-    models: Sequence[ScoredModel], scores: Sequence[pl.DataFrame], ranges: Ranges
+    models: Sequence[ScoredModel], scores: Sequence[pl.DataFrame], ranges: Mapping[str, Range]
 ) -> dict[str, pl.Series]:
     """The models' errors are taken to be independent. Outside a domain nothing is promised."""
     found: dict[str, Floats] = {}

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from flows.stages.rank.aims import Ranges, chance_columns
+from flows.stages.rank.aims import Range, chance_columns
 from flows.stages.rank.cautions import with_cautions
 from flows.stages.rank.copies import Copies
 from flows.stages.rank.novelty import KnownCompounds
@@ -82,7 +82,7 @@ class Extras(NamedTuple):
     awaited: Mapping[str, pl.Series] = {}  # the checks' columns, each with no rows
     finds_symmetry: bool = False  # of every row, which takes longer than scoring it
     marks: Mapping[str, pl.Expr] = {}  # of refined cells: `judged_by` and the like
-    ranges: Ranges = {}
+    ranges: Mapping[str, Range] = {}
 
 
 def model_columns(models: Sequence[tuple[Property, str]]) -> list[str]:

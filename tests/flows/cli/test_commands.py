@@ -209,3 +209,36 @@ def test_a_terminal_gets_aligned_columns_and_no_control_codes(capsys, monkeypatc
 
 def test_an_id_stays_text_in_an_artifact():
     assert bullet_list(["[a](b) <i>|band_gap"]) == r"- \[a\](b) \<i\>\|band_gap"
+
+
+def test_predict_takes_several_models(command, library):
+    rows = command("predict", library, "--model", "mp-band-gap", "--model", "jarvis-slme").table
+    assert [row["property"] for row in rows[:4]] == ["band_gap", "slme"] * 2 and len(rows) == 120
+
+
+def test_a_carriage_return_in_an_id_stays_in_its_cell(command, rows, tmp_path):
+    path = write_library(tmp_path / "odd.parquet", [rows[0] | {"id": "a\rb"}])
+    assert '\n"a\rb",' in command("predict", path).out
+
+
+def test_running_out_of_memory_says_what_to_lower(command, library, monkeypatch):
+    def full(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("flows.stages.screening.run_screening", full)
+    [line] = command("screen", library).err.splitlines()
+    assert "MATFORMER_CORES" in line
+
+
+def test_help_sql_and_export_import_no_torch(workspace, library, tmp_path):
+    screen(workspace, library)
+    program = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules))\n"
+    program += "from flows.cli import main; main()"
+    here = "--workspace", workspace.root
+    for asked in (
+        ["--help"],
+        ["sql", "FROM runs", *here],
+        ["export", "-o", tmp_path / "out", *here],
+    ):
+        done = run(sys.executable, "-c", program, *asked)
+        assert (done.returncode, done.stdout.split()[-1]) == (0, "False")

@@ -55,4 +55,4 @@ def test_the_top_is_drawn_turns_and_shows_what_relaxing_changed(show, workspace,
     assert page.locator("#relaxing svg").first.locator("circle").count() == n_checked
     story = " ".join(page.locator("#story").inner_text().split())
     assert story.startswith("60 crystals were scored")
-    assert f"sevennet-0 then relaxed 10 of the best. That left {n_checked} checked" in story
+    assert f" then relaxed 10 of the best. That left {n_checked} checked" in story

@@ -8,6 +8,7 @@ import time
 from types import SimpleNamespace
 
 import httpx
+import polars as pl
 import pytest
 import torch
 
@@ -20,6 +21,7 @@ from tests.libraries import (
     wait_until,
     write_library,
 )
+from tests.own_samples import SALT
 from tests.processes import (
     MATFORMER,
     PREFECT,
@@ -116,6 +118,7 @@ def test_the_deployments_have_their_pools_and_schedules(service):
         "jarvis": ("cpu", 1),
         "discover": ("cpu", 0),
         "gpu": ("gpu", 0),
+        **dict.fromkeys(("candidates", "structures", "crystals", "dft"), ("cpu", 0)),
     }
 
 
@@ -159,7 +162,9 @@ def test_screen_discover_generates_and_ranks_on_its_own_hull(service, workspace)
     assert state["type"] == "COMPLETED", state["message"]
     assert query(workspace, "SELECT library, n_candidates FROM runs") == [("generated Mg-O", 60)]
     assert set(column(workspace, "SELECT chemsys FROM candidates")) == {"Mg-O", "Mg", "O"}
-    assert column(workspace, "SELECT name FROM models") == ["mp-gga-formation-energy-unrelaxed"]
+    assert column(
+        workspace, "SELECT DISTINCT name FROM models JOIN predictions USING (model_id)"
+    ) == ["mp-gga-formation-energy-unrelaxed"]
     on_hull = "SELECT formula FROM latest_rankings WHERE e_above_hull = 0 AND relaxed"
     assert "MgO" in column(workspace, on_hull)
 
@@ -182,7 +187,9 @@ def test_screen_mp_from_the_server_to_sql_and_again_with_nothing_to_do(service, 
         ("formation_energy", 200),
     ]
     above = column(
-        workspace, "SELECT e_above_hull FROM latest_rankings WHERE known AND band_gap >= 0"
+        workspace,
+        "SELECT greatest(e_above_hull, e_above_hull_strict) FROM latest_rankings "
+        "WHERE known AND band_gap >= 0",
     )
     assert len(above) > 150 and above == sorted(above) and "Hull: mp" in summary(service)
     assert "Trained band-gap-mp" in summary(service) and "Skipped bulk_modulus" in summary(service)
@@ -304,3 +311,16 @@ def test_a_wrong_stored_key_gets_one_line_that_does_not_show_it(service, mp, wor
     [line] = failed.stderr.splitlines()
     assert failed.returncode == 1 and "key" in line and wrong not in line
     assert not workspace.sources.exists()
+
+
+def test_a_flow_checks_files(service, workspace, tmp_path):
+    SALT.write(tmp_path / "salt.cif")
+    paths = {
+        "library": tmp_path / "salt.cif",
+        "output": tmp_path / "out.parquet",
+        "workspace": workspace.root,
+    }
+    asked = {name: str(path) for name, path in paths.items()} | {"checks": ["elasticity"]}
+    state = end_of(service, submit(service, "check/crystals", **asked))
+    assert state["type"] == "COMPLETED", state["message"]
+    assert pl.read_parquet(paths["output"])["elastic_bulk_modulus"][0] == pytest.approx(23, abs=5)

@@ -79,8 +79,8 @@ def test_only_a_generated_library_is_overwritten(command, tmp_path, library):
     before, output = pl.read_parquet(library), tmp_path / "out.parquet"
     for path, told in [
         (library, "is no generated library"),
-        (tmp_path, "is a folder"),
-        (tmp_path / "out.csv", "Name it out.parquet"),
+        (tmp_path, "is a Parquet file"),
+        (tmp_path / "out.csv", "such as out.parquet"),
     ]:
         done = command("generate", "Fe", "--output", path)
         assert (done.code, told in done.err) == (1, True)

@@ -3,14 +3,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pymatgen.analysis.structure_matcher import StructureMatcher
+from pymatgen.core import Structure
 from typer.testing import CliRunner
 
+import matformer
 from flows.cli import app
 from flows.stages.export import export_run
 from matformer.errors import MatformerError
 from storage.disk.runs import find_run
 from storage.disk.workspace import Workspace
 from tests.libraries import query, screen, write_library
+from tests.own_samples import SALT
 from tests.storage.readers.samples import read
 
 IDS = ["../../up", "/etc/x", "=1+1", " @SUM(A1)", "a/b", "a\\b", "é" * 300, "007"]
@@ -86,6 +90,12 @@ def test_files_hold_the_ranked_crystals(workspace, tmp_path, kind):
     for row, (name, _) in zip(index, ranked, strict=True):
         [(lattice, numbers, coords)] = read(tmp_path / "out" / row["file"]).crystals
         given = LATTICE * (1 + IDS.index(name) / 200)
+        if kind == "cif":  # which has the conventional cell
+            ours = Structure(lattice, numbers, coords)
+            assert StructureMatcher(1e-3, 1e-3, 0.1, scale=False).fit(
+                ours, Structure(given, [12, 8, 12, 8], COORDS)
+            )
+            continue
         assert numbers.tolist() == [12, 12, 8, 8]
         assert np.linalg.det(lattice) > 0
         # The same atoms in the negated cell: the crystal itself, not its mirror image.
@@ -108,3 +118,9 @@ def test_a_folder_in_use_is_left_alone(workspace, tmp_path):
     with pytest.raises(MatformerError, match="new folder"):
         export_run(workspace, find_run(workspace), tmp_path, 5, "cif")
     assert [path.name for path in tmp_path.iterdir()] == ["mine.txt"]
+
+
+def test_a_cif_states_its_symmetry(tmp_path):
+    matformer.screen([SALT], min_ewt=0, workspace=tmp_path / "own")
+    [row] = export(Workspace(tmp_path / "own"), tmp_path / "out")
+    assert "Fm-3m" in (tmp_path / "out" / row["file"]).read_text() and row["space_group"] == "225"

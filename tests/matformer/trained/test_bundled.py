@@ -17,6 +17,8 @@ from matformer.trained.estimates import describe
 from matformer.trained.metrics import energy_within, measure
 from tests.matformer import samples
 from tools.bundle import PLANS, RECIPES
+from tools.property_labels import Labels, labelled_rows
+from tools.reference import crystals_of
 
 TO_BEAT = {  # the paper's MAE or lower; on the Materials Project, ALIGNN's
     "jarvis-formation-energy": 0.029,
@@ -28,6 +30,7 @@ TO_BEAT = {  # the paper's MAE or lower; on the Materials Project, ALIGNN's
     "mp-bulk-modulus": 0.0568,
     "mp-shear-modulus": 0.0715,
 }
+FURTHER = [name for name, plan in PLANS.items() if isinstance(plan.column, Labels)]
 
 
 @cache
@@ -49,13 +52,13 @@ def held_out(shared, name, file=None):
 
 
 def test_every_model_ships_and_names_the_one_that_it_started_from():
-    assert sorted(PLANS) == sorted([*TO_BEAT, UNRELAXED_MODEL])
+    assert sorted(PLANS) == sorted([*TO_BEAT, *FURTHER, UNRELAXED_MODEL])
     assert bundled_names() == sorted([*PLANS, *RECIPES])
     cards = {name: read_card(BUNDLED / name) for name in PLANS}
     for name, plan in PLANS.items():
         assert cards[name].training.init == (plan.init and cards[plan.init].model_id)
         assert cards[name].training.epochs == plan.epochs
-    assert sum(path.stat().st_size for path in BUNDLED.rglob("*")) < 40e6
+    assert sum(path.stat().st_size for path in BUNDLED.rglob("*")) < 50e6
 
 
 @pytest.mark.parametrize("name", TO_BEAT)
@@ -141,3 +144,23 @@ def test_the_metrics_give_the_published_figures_of_other_models(shared, source, 
     scores = rows.select(estimate=peer, log_error=0.0, log_novelty=0.0)
     card = matformer.load(DEFAULT_MODEL).card  # which clips nothing, as theirs did not
     assert measure(card, scores, rows[column].to_numpy()).mae == pytest.approx(mae, rel=0.003)
+
+
+@pytest.mark.parametrize("name", FURTHER)
+def test_a_further_property_is_as_good_as_its_card_says(shared, name):
+    plan, model = PLANS[name], matformer.load(name)
+    rows = labelled_rows(shared / "data", plan.file, plan.column).filter(split="test").head(600)
+    labels = rows[model.card.property.name].to_numpy()
+    found = measure(
+        model.card, model.score(build_graphs(crystals_of(rows), model.card.graph)), labels
+    )
+    learned = model.card.property.to_learned(labels)
+    assert (
+        found.mae == pytest.approx(model.card.metrics["test"].mae, rel=0.25)
+        and found.coverage > 0.85
+    )
+    assert found.mae < 0.8 * np.nanmean(np.abs(learned - np.nanmedian(learned)))
+    assert (
+        model.card.property.unit
+        and model.card.label_range[0] < np.median(labels) + 1e-9 < model.card.label_range[1]
+    )

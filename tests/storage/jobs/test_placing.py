@@ -7,11 +7,13 @@ from contextlib import ExitStack
 import pytest
 import torch
 
+from matformer.numerics import gpus
 from matformer.numerics.gpu_faults import GpuFault
 from matformer.trained.model import Model
 from storage.disk import plans
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import LocalExecutor
+from storage.jobs.placing import placed
 from tests import pretend
 from tests.libraries import newest_rows, screen, wait_until, write_library
 from tests.pretend.gpus import opened
@@ -142,3 +144,10 @@ def test_real_gpus_score_as_the_processor_does(workspace, tmp_path, rows, monkey
     screen(other, library, device="cpu")
     for ours, theirs in zip(newest_rows(workspace)[1], newest_rows(other)[1], strict=True):
         assert ours == pytest.approx(theirs, abs=1e-3)
+
+
+def test_a_gpu_that_takes_one_process_is_not_counted_for_the_workers(workspace, monkeypatch):
+    pretend.gpus.install(["A100"] * 3, monkeypatch.setattr)
+    assert placed(LocalExecutor(), workspace, "auto").n_gpus == 3
+    monkeypatch.setattr(gpus, "is_exclusive", lambda gpu: True)
+    assert placed(LocalExecutor(), workspace, "auto").n_gpus == 2

@@ -27,7 +27,7 @@ def failure(name, cache, match, *, transient, **options):
 
 
 def kept_files(cache):
-    return sorted(path for path in cache.glob("*") if path.name != ".lock")
+    return sorted(path for path in cache.glob("*") if not path.name.startswith("."))
 
 
 @contextmanager

@@ -222,7 +222,7 @@ def test_a_new_version_replaces_the_old_pages(mp, tmp_path):
     fetch("mp", tmp_path)
     mp.rows[3]["band_gap"], mp.version = 12.5, "2026.12.01"
     assert_same(fetch("mp", tmp_path), mp.rows)
-    assert len(kept_files(tmp_path)) == 6
+    assert len(kept_files(tmp_path)) == 4  # three pages, and the energies
 
 
 def test_two_versions_are_never_mixed(mp, tmp_path):

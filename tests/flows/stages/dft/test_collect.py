@@ -3,6 +3,7 @@ import hashlib
 import json
 import os
 import shutil
+from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from storage.intake.sources import declared_scale
 from storage.readers.inputs import Input
 from storage.remote import mp_snapshot
 from tests.flows.stages.dft.stand_in import cut, salt, vasprun, write
+from tests.processes import MATFORMER, started
 
 MGO = (-12.0 - 0.687) / 2  # eV/atom: a cell of -12 eV with the oxide correction
 
@@ -228,3 +230,36 @@ def test_mistakes_get_one_line_and_lose_nothing(collect, tmp_path):
         [line] = result.err.splitlines()
         assert (result.code, cause in line) == (1, True), line
     assert pl.read_parquet(tmp_path / "results.parquet").columns == ["mine"]
+
+
+def test_an_energy_outlives_its_output_and_two_collects_lose_nothing(collect, tmp_path):
+    (elements := tmp_path / "elements.csv").write_text(
+        "element,energy_per_atom\nMg,-1\nCa,-2\nO,-5\n"
+    )
+    for cation in ("Mg", "Ca"):
+        write(tmp_path / f"{cation}/{cation}O/vasprun.xml", vasprun(salt(cation), -12))
+    shared = "-o", tmp_path / "results.parquet", "--elements", elements, "--workspace"
+    with ExitStack() as both:
+        asked = (
+            (*MATFORMER, "collect", tmp_path / n, *shared, tmp_path / f"w{n}") for n in ("Mg", "Ca")
+        )
+        assert [each.wait() for each in [both.enter_context(started(*a)) for a in asked]] == [0, 0]
+    write(tmp_path / "Mg/MgO/vasprun.xml", cut(vasprun(salt(), -12)))
+    rows = collect(tmp_path / "Mg", elements=elements).rows
+    assert rows.keys() == {"MgO", "CaO"} and rows["MgO"]["energy_per_atom"] == pytest.approx(MGO)
+
+
+def test_a_first_relaxation_alone_or_too_few_k_points_give_no_energy(collect, tmp_path):
+    text = vasprun(salt(), -12)
+    write(tmp_path / "runs/first/vasprun.xml.relax1", text)
+    grid = '<generation param="Gamma"><v type="int" name="divisions">1 1 1</v></generation>'
+    lists = (
+        '<varray name="kpointlist"><v>0 0 0</v></varray><varray name="weights"><v>1</v></varray>'
+    )
+    coarse = text.replace("<parameters>", f"<kpoints>{grid}{lists}</kpoints><parameters>")
+    write(tmp_path / "runs/coarse/vasprun.xml", coarse)
+    rows = collect(tmp_path / "runs").rows
+    assert (
+        "second relaxation" in rows["first"]["message"] and "k-point" in rows["coarse"]["message"]
+    )
+    assert [row["formation_energy"] for row in rows.values()] == [None, None]

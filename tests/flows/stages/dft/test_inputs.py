@@ -8,6 +8,7 @@ from pymatgen.core import SETTINGS, Structure
 from pymatgen.io.vasp.inputs import Incar, Kpoints, Potcar, PotcarSingle
 from pymatgen.io.vasp.sets import MPRelaxSet
 
+from flows.stages.dft.job_script import write_script
 from matformer.energies.potentials import POTENTIALS
 from storage.disk.workspace import Workspace
 from tests.flows.stages.dft.stand_in import finish, salt, vasprun, write
@@ -142,3 +143,35 @@ def test_a_record_that_is_damaged_or_of_other_atoms_names_no_result(exported, co
     assert {id: row["run_id"] for id, row in result.rows.items()} == {first.name: None, "2-b": None}
     assert "other atoms" in result.err
     assert "is damaged" in result.err
+
+
+def test_a_job_finds_its_folder_by_name_and_passes_over_half_a_contcar(exported, tmp_path):
+    first, folder, _ = exported().folders
+    shutil.rmtree(first)
+    start = (folder / "POSCAR").read_text()
+    (folder / "CONTCAR").write_text(start[:-25])
+    for name in ("Mg_pv", "O"):
+        write(tmp_path / f"potentials/{name}/POTCAR.gz", name).rename(
+            tmp_path / f"potentials/{name}/POTCAR.Z"
+        )
+    write(tmp_path / "bin/srun", "#!/bin/sh\ncp POSCAR seen\n").chmod(0o755)
+    environment = {
+        "PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}",
+        "SLURM_SUBMIT_DIR": str(tmp_path / "dft"),
+        "SLURM_ARRAY_TASK_ID": "2",
+        "POTENTIALS": str(tmp_path / "potentials"),
+    }
+    assert subprocess.run(["bash", tmp_path / "dft/submit.sh"], env=environment).returncode
+    assert (folder / "seen").read_text() == start and (folder / "POTCAR").read_text() == "Mg_pvO"
+
+
+def test_an_array_never_has_more_jobs_than_slurm_allows(tmp_path):
+    write_script(tmp_path, "array.sh", [f"f{n}" for n in range(2500)])
+    environment = {
+        "SLURM_SUBMIT_DIR": str(tmp_path),
+        "SLURM_ARRAY_TASK_ID": "7",
+        "PATH": os.environ["PATH"],
+    }
+    told = subprocess.check_output(["bash", tmp_path / "submit.sh"], env=environment, text=True)
+    assert [line.split()[0] for line in told.splitlines()] == ["f6", "f1006", "f2006"]
+    assert "--array=1-1000\n" in (tmp_path / "submit.sh").read_text()

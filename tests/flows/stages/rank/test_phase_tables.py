@@ -101,6 +101,10 @@ def test_evaluate_measures_stability_as_a_ranking_shows_it(command, workspace, s
     labelled.write_parquet(source)
     run = matformer.screen(source, models=GGA_MODEL, hull=hull, min_ewt=0, workspace=workspace.root)
     rows = run.rankings.join(labelled.select("id", true="formation_energy_per_atom"), on="id")
+    # A ranking also counts rivals and the strict distance, which are no errors of the model.
+    rows = rows.filter(
+        pl.col("rivals").is_null(), pl.col("e_above_hull_strict") <= pl.col("e_above_hull")
+    ).drop_nulls("p_stable")
     labelled.join(rows, on="id", how="semi").write_parquet(source)
     figures = json.loads(command("evaluate", GGA_MODEL, source, "--hull", hull, "--json").out)
     stable, chosen = rows["true"] <= rows["hull_energy"], rows["e_above_hull"] <= 0

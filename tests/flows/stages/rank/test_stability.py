@@ -100,7 +100,8 @@ def test_the_likeliest_to_be_stable_come_first_against_every_source(
         assert mixed == pytest.approx(value - above, abs=1e-3) and known is False
     chances = [row[3] for row in found]
     assert chances == sorted(chances, reverse=True) and chances[0] > 0.5 > chances[-1]
-    for chance, level, lower, upper in ranked(workspace, "p_stable, hull_energy, lower, upper"):
+    unrivalled = "SELECT p_stable, hull_energy, lower, upper FROM rankings WHERE rivals IS NULL"
+    for chance, level, lower, upper in query(workspace, unrivalled):
         assert (chance > 0.95, chance < 0.05) == (level > upper, level < lower)
     [settings] = map(json.loads, column(workspace, "SELECT settings FROM runs"))
     used = [(each["column"], each["n_phases"]) for each in settings["hull"]["references"]]

@@ -45,16 +45,22 @@ def test_few_results_widen_and_warn(command, workspace, tmp_path, results):
     assert not resolve_model(workspace, CALIBRATED).card.calibration.is_reliable
 
 
-def test_what_cannot_calibrate_is_refused(command, workspace, tmp_path, rows, results):
-    seen = [row for row in rows if row["split"] == "train"][:200]
+def test_what_cannot_calibrate_is_refused(command, workspace, tmp_path, jarvis_rows, results):
+    seen = [row for row in jarvis_rows if row["split"] == "train"][:200]
     in_millis = [row | {ENERGY: 1000 * row[ENERGY]} for row in results[:60]]
     own = write_library(tmp_path / "own.parquet", results[:60], [ENERGY, GAP])
     train(workspace, own, name="mine")
     for arguments, told in [
-        ([write_library(tmp_path / "seen.parquet", seen)], "fewer than 20 are new"),
+        ([write_library(tmp_path / "seen.parquet", seen)], "fewer than 20 are distinct, new"),
         ([write_library(tmp_path / "meV.parquet", in_millis)], "Check its unit"),
         ([own, "--target", GAP], "Check --target"),
         ([own, "--name", "mine"], "is a trained model"),
     ]:
         done = command("calibrate", DEFAULT_MODEL, *arguments)
         assert (done.code, told in done.err) == (1, True), done.err
+
+
+def test_copies_of_one_crystal_count_once(command, tmp_path, results):
+    copies = [results[0] | {"id": str(n)} for n in range(150)]
+    done = command("calibrate", DEFAULT_MODEL, write_library(tmp_path / "one.parquet", copies))
+    assert (done.code, "are distinct" in done.err) == (1, True)

@@ -1,20 +1,29 @@
 import importlib.metadata
 import json
+import shutil
 import sys
 
 import ase.io
 import numpy as np
 import polars as pl
+import pyarrow as pa
 import pytest
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from pymatgen.core import Structure
 
 import matformer
+from flows.stages import runner
 from flows.stages.rank.ranking import STABILITY_ORDER
-from flows.stages.relax import store
-from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
+from matformer.crystal.crystals import Crystals, crystal_from_structure
+from matformer.relaxation import calibration
+from matformer.relaxation.catalogue import force_field_version
+from matformer.relaxation.nequip.network import NequIP
+from matformer.trained.catalogue import GGA_UNRELAXED_MODEL, find_model
+from storage.disk.shards import KEY, key_array, write_shard
+from storage.disk.workspace import Workspace, file_name
 from tests.libraries import column, query, scaled, screen, write_library
+from tests.own_samples import DISORDERED, SALT, write_hull
 from tools.reference import read_set
 
 MODELS = [GGA_UNRELAXED_MODEL, "mp-band-gap"]
@@ -28,8 +37,8 @@ def guesses(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def hull(shared):
-    return str(shared / "data/mp_2022_hull.parquet")
+def hull(tmp_path_factory):
+    return write_hull(tmp_path_factory.mktemp("hull") / "hull.csv")
 
 
 def relax(workspace, *libraries, n=20, models=MODELS[:1], **options):
@@ -84,9 +93,9 @@ def test_the_best_are_relaxed_spread_over_formulas_and_ranked_first(
 
 
 def test_an_interrupted_run_keeps_its_relaxations_and_gives_the_same_rows(
-    workspace, guesses, hull, monkeypatch
+    workspace, guesses, hull, monkeypatch, tmp_path
 ):
-    calls, relax_job = [], store.relax_job
+    calls, relax_job = [], runner.measure_job
 
     def failing(*arguments):
         calls.append(arguments)
@@ -95,12 +104,14 @@ def test_an_interrupted_run_keeps_its_relaxations_and_gives_the_same_rows(
         return relax_job(*arguments)
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(store, "relax_job", failing)
+        patched.setattr(runner, "measure_job", failing)
         relax(workspace, guesses, hull=hull)
     assert 0 < relax(workspace, guesses, hull=hull).relaxation.n_computed < 20
     first = query(workspace, "SELECT * EXCLUDE (run_id) FROM latest_rankings")
     assert relax(workspace, guesses, hull=hull).relaxation.n_computed == 0
     assert query(workspace, "SELECT * EXCLUDE (run_id) FROM latest_rankings") == first
+    relax(unbroken := Workspace(tmp_path / "unbroken"), guesses, hull=hull)
+    assert query(unbroken, "SELECT * EXCLUDE (run_id) FROM latest_rankings") == first
 
 
 def test_guesses_that_relax_into_one_crystal_or_a_known_one_are_found(workspace, shared, tmp_path):
@@ -179,7 +190,10 @@ def test_relaxed_files_are_a_library_that_states_its_scale(command, tmp_path, li
     assert (
         json.loads(command("evaluate", "mp-gga-formation-energy", output, "--json").out)["n"] == 1
     )
-    assert "on the energy scale 'mp-gga'" in command("screen", library, "--hull", output).err
+    other = command("screen", library, "--hull", output, "--model", "jarvis-formation-energy")
+    assert "on the energy scale 'mp-gga'" in other.err
+    fitting = command("screen", library, "--hull", output).err
+    assert "Models: mp-gga-formation-energy (" in fitting and "The report is" in fitting
     assert "holds no relaxed cells" in command("relax", output, "--output", library).err
 
 
@@ -204,21 +218,113 @@ def test_without_the_extra_one_line_says_what_to_install(command, library, monke
         "matformer.relaxation.catalogue.version",
         lambda _: importlib.metadata.version("not-installed"),
     )
-    [line] = command("screen", library, "--relax", 5).err.splitlines()
+    [line] = command(
+        "screen", library, "--relax", 5, "--force-field", "sevennet-0"
+    ).err.splitlines()
     assert "pip install 'sevenn" in line and "extra `relax`" in line
 
 
-def test_dask_workers_give_the_same_relaxations(workspace, guesses, tmp_path):
+def test_dask_workers_give_the_same_relaxations(workspace, guesses, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     local = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     asked = {"relax": 4, "min_ewt": 0}
-    with distributed.LocalCluster(n_workers=1, protocol="tcp", **local) as cluster:
-        matformer.screen(guesses, workspace=workspace.root, min_ewt=0)  # only relaxing is left
+    workers, run_batched = [], runner.run_batched
+
+    def on_a_worker(*arguments):
+        workers.append(distributed.get_worker())  # raises anywhere else
+        return run_batched(*arguments)
+
+    with (
+        monkeypatch.context() as patched,
+        distributed.LocalCluster(n_workers=1, protocol="tcp", **local) as cluster,
+    ):
+        patched.setattr(runner, "run_batched", on_a_worker)
         there = matformer.screen(
             guesses, dask_scheduler=cluster.scheduler_address, workspace=workspace.root, **asked
         )
-        assert cluster.scheduler.n_tasks > 0
+    assert workers and there.relaxations["converged"].sum() == 4
     here = matformer.screen(guesses, workspace=tmp_path / "other", **asked)
     assert there.relaxations["formation_energy"].to_numpy() == pytest.approx(
         here.relaxations["formation_energy"], abs=1e-3
     )
+
+
+def test_a_users_own_model_judges_the_relaxed_cells_and_other_models_keep_intervals(
+    workspace, guesses, tmp_path
+):
+    mine = shutil.copytree(find_model(GGA_UNRELAXED_MODEL), tmp_path / "mine")
+    card = json.loads((mine / "card.json").read_text()) | {
+        "name": "mine",
+        "model_id": "mine-0123456789ab",
+    }
+    (mine / "card.json").write_text(json.dumps(card))
+    run = relax(workspace, guesses, n=3, models=[str(mine), "mp-band-gap"], where="relaxed")
+    assert run.relaxation.network == "mine" and 0 < run.n_ranked <= 3
+    intervals = query(
+        workspace, "SELECT property, count(lower) FROM refined_predictions GROUP BY 1 ORDER BY 1"
+    )
+    assert intervals == [("band_gap", 3), ("formation_energy", 3)]
+
+
+def test_a_new_correction_reaches_stored_energies_and_recomputes_nothing(workspace, monkeypatch):
+    def relaxed():
+        run = matformer.screen([SALT], relax=1, min_ewt=0, workspace=workspace.root)
+        return run.relaxations["force_field_energy"][0]
+
+    before = relaxed()
+    corrections = calibration.mp2020_corrections
+    monkeypatch.setattr(calibration, "mp2020_corrections", lambda cells: corrections(cells) + 0.1)
+    monkeypatch.setattr(runner, "measure_job", None)
+    assert relaxed() == pytest.approx(before + 0.1)
+
+
+def test_a_lack_of_memory_is_tried_again(workspace, monkeypatch):
+    def endings():
+        return matformer.screen([SALT], relax=1, min_ewt=0, workspace=workspace.root).relaxations[
+            "ending"
+        ][0]
+
+    def full(*_):
+        raise MemoryError
+
+    with monkeypatch.context() as patched:
+        patched.setattr(NequIP, "respond", full)
+        assert endings() == "failed"
+    assert endings() == "converged"
+
+
+def test_relaxations_that_the_release_stored_are_taken_over(workspace, monkeypatch):
+    """Its energies had the corrections in them."""
+    cells = Crystals.stack([crystal_from_structure(SALT)])
+    stored = cells.to_arrow().to_pydict() | {
+        "ending": ["converged"],
+        "n_steps": [77],
+        "message": [""],
+    }
+    stored |= {"energy": [-3.39 - 0.614 / 2], "ceiling": [np.inf], KEY: key_array(cells.keys())}
+    with workspace.in_use():
+        write_shard(
+            workspace.relaxed / file_name(force_field_version("sevennet-0")), pa.table(stored)
+        )
+    monkeypatch.setattr(runner, "measure_job", None)
+    run = matformer.screen(
+        [SALT], relax=1, force_field="sevennet-0", min_ewt=0, workspace=workspace.root
+    )
+    assert run.relaxations.select("n_steps", "force_field_energy").rows() == [
+        (77, pytest.approx(-2.12, abs=0.03))
+    ]
+
+
+def test_one_command_calibrates_a_force_field(command, workspace, shared, tmp_path):
+    rows = read_set(shared / "data", "wbm_2022", "val").filter(pl.col("numbers").list.len() <= 4)
+    rows.head(130).write_parquet(source := tmp_path / "dft.parquet")
+    [row] = command("calibrate-force-field", source, "--force-field", "sevennet-0").table
+    assert int(row["n"]) > 100 and len(list(workspace.force_fields.iterdir())) == 1
+
+
+def test_a_disordered_crystal_is_relaxed_as_its_lowest_ordering(command, tmp_path):
+    (tmp_path / "mixed.cif").write_text(DISORDERED)
+    done = command(
+        "relax", tmp_path / "mixed.cif", "--orderings", 2, "-o", tmp_path / "out.parquet"
+    )
+    assert [row["ending"] for row in done.table] == ["converged"]
