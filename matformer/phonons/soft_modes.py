@@ -81,7 +81,7 @@ def _search(cell: Crystal, wave_vector: Floats, guide: Complex) -> Calculation[M
     softened = vectors / (squares - squares[0] + GUIDE_ERROR) @ vectors.conj().T
     # Some of every soft mode, or the search would never leave the first one's symmetry.
     mixed = softened @ softened @ softened @ np.random.default_rng(0).normal(size=len(guide))
-    trial = vectors[:, 0] + mixed / np.linalg.norm(mixed)
+    trial = vectors[:, 0] + 0.8 * mixed / np.linalg.norm(mixed)
     basis = images = guide[:, :0]
     lowest = np.inf
     for n_steps in range(1, min(MOST_STEPS, len(guide)) + 1):
