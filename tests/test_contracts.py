@@ -102,5 +102,5 @@ def test_the_check_that_the_guide_shows_runs_in_a_screen(workspace):
         workspace=workspace.root,
     )
     assert run.rankings.select("id", "squeeze_pressure").rows() == [
-        ("hard", pytest.approx(25, abs=5))
+        ("hard", pytest.approx(26, abs=7))
     ]

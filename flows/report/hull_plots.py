@@ -157,7 +157,8 @@ def _name(row: Row) -> str:
 
 
 def _describe(row: Row) -> str:
-    verdict = "by DFT" if row["known"] else f"p_stable {percent(row['p_stable'])}"
+    chance = "unknown" if row["p_stable"] is None else percent(row["p_stable"])
+    verdict = "by DFT" if row["known"] else f"p_stable {chance}"
     distance = f"e_above_hull {number(row['e_above_hull'])} eV/atom"
     return f"{_name(row)} ({row['id']}): {distance}, {verdict}"
 

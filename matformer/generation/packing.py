@@ -1,6 +1,6 @@
 """Soft spheres under pressure: a millisecond's way from random places to sane distances.
 
-The forces have the cell's symmetry, so it stays.
+The forces have the cell's symmetry, so it stays, but in the odd cell where rounding errors grow.
 """
 
 import numpy as np

@@ -113,7 +113,8 @@ def _copies(suspects: pl.DataFrame, n_library: int, energies: np.ndarray | None)
     in_reference = frame["row"].to_numpy() - n_library
     energy = np.where(in_reference >= 0, 0.0, np.inf)
     if energies is not None:
-        energy[in_reference >= 0] = energies[in_reference[in_reference >= 0]]
+        # A reference with no energy has an infinite one, and must still come before the library.
+        energy[in_reference >= 0] = np.nan_to_num(energies[in_reference[in_reference >= 0]])
     row = pl.col("row")
     first = row.min().over("leader")
     return (

@@ -31,7 +31,7 @@ NO_ENERGY = {
     "learned": "ML_LMLFF",
     "learned-only": "ML_LMLFF",
     "positive": "398",
-    "ibrion-7": "IBRION",
+    "ibrion-7": "phonon run",
 }
 
 

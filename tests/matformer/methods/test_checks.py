@@ -48,7 +48,7 @@ def bare(formula):
 def test_silicon_stands_with_its_known_phonons_and_heat_capacity(run):
     found = run(Phonons(), bulk("Si"))
     assert found["dynamically_stable"] and found["min_frequency"] == pytest.approx(0, abs=0.01)
-    assert found["max_frequency"] == pytest.approx(15.3, abs=2.5)
+    assert 12 < found["max_frequency"] < 16  # measured: 15.5; force fields are soft here
     assert found["heat_capacity"] == pytest.approx(20.1, abs=1.2)
     assert len(found["bands"]["frequencies"]) == 6 and "Γ" in found["bands"]["labels"]
 

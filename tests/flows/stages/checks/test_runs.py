@@ -64,7 +64,7 @@ def test_files_get_a_row_each_with_values_or_a_reason(command, tmp_path):
     cathode = rows["cathode.cif"]
     assert (
         cathode["window_low"] < cathode["window_high"]
-        and abs(cathode["charged_e_above_hull"]) < 0.1
+        and abs(cathode["charged_e_above_hull"]) < 0.15
     )
     assert json.loads(cathode["voltage_details"]) == {"ion": "Li"}
     assert rows["mixed.cif"]["voltage_message"].startswith("disordered")

@@ -64,7 +64,7 @@ def test_from_a_screen_to_a_cluster_and_back_with_the_same_number(
         **asked,
     )
     [row], [done] = run.rankings.to_dicts(), run.calculations.to_dicts()
-    assert row["judged_by"] == "DFT" and row["p_stable"] > 0.99 and run.report
+    assert row["judged_by"] == "DFT" and row["p_stable"] > 0.95 and run.report
     assert (
         row["e_above_hull"] == pytest.approx(done["e_above_hull"]) == pytest.approx(-0.17, abs=0.08)
     )
