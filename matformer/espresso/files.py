@@ -125,6 +125,8 @@ def read_output(text: str, start: Crystal, settings: Settings, cutoffs: Cutoffs)
     energies = re.findall(rf"^!\s+total energy\s+=\s+({_NUMBER}) Ry", text, re.MULTILINE)
     ending = text.rpartition("End final coordinates")[2] if settings.full else text
     is_whole = "convergence has been achieved" in ending and "JOB DONE" in ending
+    if not is_whole and "Final scf calculation" in ending and "JOB DONE" in ending:
+        return Outcome(crystal, None, Fault.IONS)  # no step was left for the final energy
     if not (energies and is_whole and settings.full == ("bfgs converged" in text)):
         return Outcome(crystal, None, Fault.CUT_SHORT)
     names = "number of atoms/cell", "kinetic-energy cutoff", "charge density cutoff"

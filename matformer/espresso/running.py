@@ -28,7 +28,7 @@ MENDS: dict[Fault, list[Changes]] = {
     ],
     Fault.DIAGONALISATION: [{"diagonalization": "cg"}],
     Fault.SYMMETRY: [{"nosym": True}],
-    Fault.IONS: [{}, {}],  # it goes on from where it got to
+    Fault.IONS: [{}] * MOST_MENDS,  # it goes on from where it got to
 }
 # Fitted to calculations of 1 to 12 atoms on one core of a Zen 3.
 SECONDS_A_BAND, SECONDS_A_DENSITY, STEPS_OF_A_RELAXATION = 1.3e-6, 2e-6, 8

@@ -53,7 +53,10 @@ def moved(crystal: Crystal, moves: Floats) -> Crystal:
 
 
 def softest_modes(cell: Crystal, model: Any) -> Calculation[list[Mode]]:
-    """The two softest at unlike wave vectors. `model` is a `Phonopy` of that cell."""
+    """The softest, then the softest other that at most doubles the cell, if there is one.
+
+    `model` is a `Phonopy` of that cell.
+    """
     from phonopy.harmonic.dynmat_to_fc import get_commensurate_points
 
     def softest_between(size: int) -> list[tuple[float, Floats]]:
@@ -64,7 +67,7 @@ def softest_modes(cell: Crystal, model: Any) -> Calculation[list[Mode]]:
     fitting = get_commensurate_points(model.supercell_matrix)
     _, unlike = np.unique(model.run_qpoints(fitting).frequencies[:, 0].round(3), return_index=True)
     exact = []
-    for wave_vector in fitting[unlike[:2]]:
+    for wave_vector in fitting[unlike]:
         squares, vectors = np.linalg.eigh(_matrix(cell, model, wave_vector))
         exact.append(_mode(cell, squares[0], wave_vector, vectors[:, 0]))
     inner = (each for n in (3, 4) for each in softest_between(n) if not _is_whole(2 * each[1]))
@@ -73,7 +76,8 @@ def softest_modes(cell: Crystal, model: Any) -> Calculation[list[Mode]]:
         *[q for f, q in sorted(inner, key=lambda p: p[0]) if f < -0.1][:N_INNER],
     ]
     found = yield from together([_search(cell, q, _matrix(cell, model, q)) for q in doubted])
-    return sorted([*exact, *found], key=lambda mode: mode.frequency)[:2]
+    first, *others = sorted([*exact, *found], key=lambda mode: mode.frequency)
+    return [first, *[mode for mode in others if _is_whole(2 * mode.wave_vector)][:1]]
 
 
 def _search(cell: Crystal, wave_vector: Floats, guide: Complex) -> Calculation[Mode]:
