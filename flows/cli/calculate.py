@@ -23,7 +23,9 @@ SHOWN = ("id", "formula", "formation_energy", "e_above_hull", "reaction", "messa
 
 def calculate(
     paths: Paths,
-    hull: Annotated[list[str], screen_option("hull", "SOURCE")],
+    hull: Annotated[
+        list[str], typer.Option(metavar="SOURCE", help=CalculateRequest.meaning("hull"))
+    ],
     output: OutputOption = None,
     hull_column: HullColumnOption = None,
     known: Annotated[

@@ -6,7 +6,7 @@ from flows.cli.options import (
     DeviceOption,
     ForceFieldOption,
     HullColumnOption,
-    HullOption,
+    KnownHullOption,
     OrderingsOption,
     OutputOption,
     Paths,
@@ -23,7 +23,7 @@ def check(
         list[str], typer.Option("--check", metavar="NAME", help=CheckRequest.meaning("checks"))
     ],
     output: OutputOption = None,
-    hull: HullOption = None,
+    hull: KnownHullOption = None,
     hull_column: HullColumnOption = None,
     force_field: ForceFieldOption = CheckRequest.force_field,
     orderings: OrderingsOption = None,

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from flows.stages.requests import ScreenRequest, TrainRequest
+from flows.stages.requests import FileRequest, ScreenRequest, TrainRequest
 from matformer.numerics.hardware import Device, Precision
 
 SOURCE_HELP = "mp, mp-gga, mp-2018, jarvis or another database; or a file, folder or glob."
@@ -31,6 +31,9 @@ DeviceOption = Annotated[Device, screen_option("device")]
 PrecisionOption = Annotated[Precision, screen_option("precision")]
 ThresholdOption = Annotated[float | None, screen_option("ewt_threshold", "X")]
 HullOption = Annotated[list[str] | None, screen_option("hull", "SOURCE")]
+KnownHullOption = Annotated[
+    list[str] | None, typer.Option("--hull", metavar="SOURCE", help=FileRequest.meaning("hull"))
+]
 HullColumnOption = Annotated[str | None, screen_option("hull_column", "COLUMN")]
 SplitColumnOption = Annotated[str | None, train_option("split_column", "COLUMN")]
 SchedulerOption = Annotated[str | None, screen_option("dask_scheduler", "ADDRESS")]
