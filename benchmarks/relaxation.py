@@ -1,98 +1,110 @@
-"""The force fields' accuracy and speed: `python -m benchmarks.relaxation choice|speed`.
+"""A force field's speed on the guesses that a real run relaxes: `python -m benchmarks.relaxation`.
 
-Both use validation crystals, and one core.
+Beside it runs its makers' calculator, alone and in a plain ASE loop. Nequix's is not installed with
+this project; `tools/nequix_reference.py` says how to get it. All is on one core.
 """
 
+import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import typer
+from ase import Atoms
+from ase.filters import FrechetCellFilter
+from ase.optimize import LBFGS
 
 import matformer
-from benchmarks.guesses import DATA, Data, within_formula
-from flows.stages.relax.shortlist import SURPRISING
-from matformer.crystal.crystals import Crystal
-from matformer.energies.corrections import mp2020_corrections
+from benchmarks.guesses import DATA
+from benchmarks.libraries import generated
+from benchmarks.released import KEPT, N_GENERATED
+from matformer.crystal.crystals import Crystal, Crystals
 from matformer.numerics.hardware import use_threads
 from matformer.relaxation.batches import relax_crystals
-from matformer.relaxation.calibration import energy_calibration
-from matformer.relaxation.catalogue import CHGNET, SEVENNETS, open_force_field
+from matformer.relaxation.catalogue import SEVENNETS, open_force_field
 from matformer.relaxation.descent import FORCE_TOLERANCE, MAX_STEPS
-from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
-from matformer.trained.estimates import describe
-from tools.calibrating import scores_of
-from tools.reference import ENERGY, crystals_of, element_energies, read_set
+from matformer.relaxation.force_field import Cell
+from matformer.relaxation.published_weights import NEQUIX, weights_at_hand
+from matformer.relaxation.symmetries import Symmetries
+from tools.reference import crystals_of
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
-Size = Annotated[int, typer.Option(help="Crystals in the sample.")]
+N_TOP = 200
 
 
-@app.command()
-def choice(data: Data = DATA, n_wbm: Size = 100, n_nrel: Size = 60) -> None:
-    """Each force field alone, with no fitted offsets and no second attempts."""
+def top_guesses(data: Path, folder: str) -> Crystals:
+    """The best guess of each of the best new formulas, in a shuffled order."""
+    KEPT.mkdir(parents=True, exist_ok=True)
+    path = generated(data, ["Li-*-O"], N_GENERATED, KEPT / f"generated-{N_GENERATED}.parquet")
+    run = matformer.screen(
+        path,
+        models="mp-gga-formation-energy-unrelaxed",
+        hull=data / "mp_2022_hull.parquet",
+        where="not known_formula",
+        workspace=folder,
+    )
+    top = run.rankings.unique("formula", keep="first", maintain_order=True).head(N_TOP)
+    rows = run.candidates.join(top, on="id", how="semi").sort("id")
+    return crystals_of(rows.sample(fraction=1, shuffle=True, seed=0))
+
+
+def makers_calculator(name: str, folder: str, backend: str) -> Any:
+    if name in SEVENNETS:
+        from sevenn.calculator import SevenNetCalculator
+
+        return SevenNetCalculator(SEVENNETS[name], device="cpu")
+    from nequix.calculator import NequixCalculator
+
+    (path := Path(folder, "weights.nqx")).write_bytes(weights_at_hand(name) or b"")
+    return NequixCalculator(model_path=path, backend=backend, use_kernel=False)
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.process_time()
+    result = work()
+    return time.process_time() - started, result
+
+
+def main(name: str = NEQUIX, n_plain: int = 20, backend: str = "torch", data: Path = DATA) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        guesses = top_guesses(data, folder)
+        calculator = makers_calculator(name, folder, backend) if n_plain else None
     use_threads(1)
-    wbm = read_set(data, "wbm_2022", "val").sample(n_wbm, seed=0)
-    nrel = read_set(data, "nrel_guesses", "val")
-    nrel = nrel.filter(nrel["initial_numbers"].list.len() <= 12).sample(n_nrel, seed=0)
-    for name in (*SEVENNETS, CHGNET):
-        force_field, cells = open_force_field(name, "cpu"), crystals_of(wbm)
-        energies = np.array([each.energy for each in relax_crystals(cells, force_field)])
-        energies += 0 if name == CHGNET else mp2020_corrections(cells)  # CHGNet learned them
-        errors = energies - element_energies(data, cells) - wbm[ENERGY].to_numpy()
-        started = time.process_time()
-        results = relax_crystals(crystals_of(nrel, "initial_"), force_field)
-        seconds = (time.process_time() - started) / n_nrel
-        misses = within_formula(nrel, np.array([each.energy for each in results]))
-        print(
-            f"{name}: WBM MAE {np.nanmean(np.abs(errors)):.3f}; NREL MAE {misses.mean():.3f}, "
-            f"median {np.median(misses):.3f}; {seconds:.3f} s a guess",
-            flush=True,
+    force_field, few = open_force_field(name, "cpu"), guesses.take(range(n_plain))
+    relax_crystals(guesses.take([0]), force_field)  # neither side's start-up counts
+    seconds, _ = timed(lambda: relax_crystals(guesses, force_field))
+    print(f"{name}: {seconds / N_TOP:.3f} s a guess, of {guesses.n_atoms.mean():.0f} atoms.")
+    if not n_plain:
+        return
+
+    def as_atoms(crystal: Crystal) -> Atoms:
+        lattice, numbers, places = crystal
+        return Atoms(
+            numbers, cell=lattice, scaled_positions=places, pbc=True, calculator=calculator
         )
 
+    def plainly(atoms: Atoms) -> float:
+        LBFGS(FrechetCellFilter(atoms), logfile=None).run(FORCE_TOLERANCE, MAX_STEPS)
+        return float(atoms.get_potential_energy() / len(atoms))
 
-@app.command()
-def speed(data: Path = DATA, size: Size = 20, name: str = "sevennet-0") -> None:
-    """Beside a plain ASE loop with the makers' own calculator, to the same tolerance."""
-    from sevenn.calculator import SevenNetCalculator
-
-    use_threads(1)
-    rows = read_set(data, "nrel_guesses", "val")
-    rows = rows.filter(rows["initial_numbers"].list.len() <= 10).sample(size, seed=1)
-    guesses = crystals_of(rows, "initial_")
-    force_field = open_force_field(name, "cpu")
-    calculator = SevenNetCalculator(SEVENNETS[name], device="cpu")
-    model, opinions = matformer.load(GGA_UNRELAXED_MODEL), energy_calibration(name)
-    assert opinions
-    scores_of(model, guesses.take([0]))
-    relax_crystals(guesses.take([0]), force_field)  # neither side's start-up counts
-    _plainly(guesses[0], calculator, 2)
-    started = time.process_time()
-    expected = describe(model.card, scores_of(model, guesses))["upper"].to_numpy() + SURPRISING
-    expected -= opinions.formation_energies(guesses, mp2020_corrections(guesses))
-    ours = np.array([r.energy for r in relax_crystals(guesses, force_field, None, expected)])
-    between = time.process_time()
-    plain = np.array([_plainly(guesses[c], calculator, MAX_STEPS) for c in range(size)])
-    own_time, plain_time = between - started, time.process_time() - between
+    each = [few[c] for c in range(n_plain)]
+    theirs = min(timed(lambda: [as_atoms(c).get_stress() for c in each])[0] for _ in range(3))
+    for told, symmetries in (
+        ("without", lambda crystal: Symmetries.none(len(crystal.numbers))),
+        ("with", Symmetries.of),
+    ):
+        cells = [Cell(crystal, symmetries(crystal)) for crystal in each]
+        ours = min(timed(lambda c=cells: force_field.evaluate(c))[0] for _ in range(3))  # type: ignore[misc]
+        print(f"One call, {told} symmetry: {theirs / ours:.1f} times their rate.", flush=True)
+    ours, results = timed(lambda: relax_crystals(few, force_field))
+    theirs, energies = timed(lambda: [plainly(as_atoms(crystal)) for crystal in each])
+    gaps = np.sort(1000 * (np.array([r.energy for r in results]) - energies))
     print(
-        f"{own_time / size:.3f} s a crystal against {plain_time / size:.1f} s: "
-        f"{plain_time / own_time:.0f} times the rate. Our energies less theirs, in meV/atom: "
-        f"{np.sort(1000 * (ours - plain)).round().astype(int).tolist()}"
+        f"Relaxing: {theirs / ours:.0f} times their rate. Our energies less theirs, in meV/atom: "
+        f"{gaps.round().astype(int).tolist()}"
     )
 
 
-def _plainly(crystal: Crystal, calculator: Any, n_steps: int) -> float:
-    from ase import Atoms
-    from ase.filters import FrechetCellFilter
-    from ase.optimize import LBFGS
-
-    lattice, numbers, frac_coords = crystal
-    atoms = Atoms(numbers, cell=lattice, scaled_positions=frac_coords, pbc=True)
-    atoms.calc = calculator
-    LBFGS(FrechetCellFilter(atoms), logfile=None).run(FORCE_TOLERANCE, n_steps)
-    return atoms.get_potential_energy() / len(atoms)
-
-
 if __name__ == "__main__":
-    app()
+    typer.run(main)

@@ -26,7 +26,7 @@ from benchmarks.libraries import (
 from benchmarks.tables import print_table
 from matformer.numerics.hardware import Precision
 
-RELEASED = "7f5409b"
+RELEASED = "9025a05"
 ROOT = Path(__file__).parents[1]
 KEPT = ROOT / "workspace" / "bench"  # what takes minutes to make: libraries and compiled code
 N_LIKE, N_DISPLACED, N_GENERATED = 100_000, 40_000, 50_000

@@ -16,10 +16,10 @@ from benchmarks.libraries import read_crystals, write_large_library
 from benchmarks.tables import print_table
 
 
-def run_watched(command: list[str | Path]) -> tuple[float, int]:
+def run_watched(command: list[str | Path], folder: Path | None = None) -> tuple[float, int]:
     """Seconds, and the peak of the summed resident memory of the process and all its children."""
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen(command, stdout=subprocess.DEVNULL)
+    process = psutil.Popen(command, stdout=subprocess.DEVNULL, cwd=folder)
     while process.poll() is None:
         with suppress(psutil.NoSuchProcess):
             family = [process, *process.children(recursive=True)]
@@ -46,6 +46,9 @@ def measure(data: Path, n_crystals: int) -> list[str]:
         # Both of these find their scores stored, so they differ by the hull's work alone.
         again, _ = run_watched(command)
         with_hull, hull_memory = run_watched([*command, "--hull", data / "jarvis_2021.parquet"])
+        relaxing, relaxing_memory = run_watched(
+            [*command, "--model", "jarvis-formation-energy", "--relax", str(n_crystals // 1000)]
+        )
     return [
         f"{n_crystals:,}",
         f"{seconds:.0f}",
@@ -53,6 +56,7 @@ def measure(data: Path, n_crystals: int) -> list[str]:
         f"{disk / 1e9:.2f}",
         f"{query:.2f}",
         f"{(with_hull - again) / seconds:.0%}",
+        f"{relaxing - again:.0f} s, {relaxing_memory / 2**30:.2f} GiB",
     ]
 
 
@@ -67,6 +71,7 @@ def main(
         "workspace, GB",
         "top 100, s",
         "a hull adds",
+        "relaxing a thousandth",
     ]
     print_table(header, [measure(data, n) for n in sizes or (100_000, 1_000_000)])
 

@@ -1,4 +1,4 @@
-"""`make bench`: the baseline, the first release and this code side by side, as Markdown tables."""
+"""`make bench`: the baseline, the last release and this code side by side, as Markdown tables."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +10,7 @@ import typer
 
 from benchmarks import stages
 from benchmarks.libraries import displaced, fair_sample, read_crystals, three_libraries
+from benchmarks.loop import compare_loops
 from benchmarks.precision import compare_precisions
 from benchmarks.reading import measure_reading
 from benchmarks.released import compare_screening, time_start_up
@@ -124,7 +125,7 @@ def time_reading(data: Path) -> None:
 def main(
     parts: Annotated[
         list[str] | None,
-        typer.Argument(help="Of: screen start stages precision ranks cells reading."),
+        typer.Argument(help="Of: loop screen start stages precision ranks cells reading."),
     ] = None,
     data: Annotated[Path, typer.Option(help="The reference sets.")] = Path("../shared/data"),
     device: str = "auto",
@@ -138,6 +139,7 @@ def main(
     )
     print(f"{name}, {n_cores()} cores, torch {torch.__version__}.")
     known: dict[str, Callable[[], None]] = {
+        "loop": partial(compare_loops, data),
         "screen": partial(compare_screening, data, where),
         "start": time_start_up,
         "stages": partial(compare_stages, data, where),

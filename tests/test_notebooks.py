@@ -17,6 +17,14 @@ assert shortlist["mbj_band_gap"].is_between(1, 3).all()
 assert trade_off["kept"].is_sorted(descending=True) and trade_off["expected_within"].is_sorted()
 """,
     "fine_tune": 'assert mae["tuned"] < mae["bundled"] / 2, mae',
+    "lithium_electrolyte": """
+assert "Li3ScCl6" in shortlist["formula"] and (windows["window_low"] > 0).all()
+assert [name[-3:].strip("cY6") for name in windows["formula"]] == ["Br", "Br", "Cl", "Cl", "F", "F"]
+""",
+    "sodium_cathode": """
+assert "NaCoO2" in shortlist["formula"] and 2 <= len(shortlist) < len(charged)
+assert "oxidised" in run.rankings.filter(formula="NaScO2")["voltage_message"].item()
+""",
     "periodic_graph": """
 assert predictions["change"][:-1].abs().max() < 1e-4 < abs(predictions["change"][-1])
 assert list(same_graph.values()) == [True] * 7 + [False]
