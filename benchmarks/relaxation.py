@@ -95,7 +95,7 @@ def main(name: str = NEQUIX, n_plain: int = 20, backend: str = "torch", data: Pa
         ("with", Symmetries.of),
     ):
         cells = [Cell(crystal, symmetries(crystal)) for crystal in each]
-        ours = min(timed(lambda c=cells: force_field.evaluate(c))[0] for _ in range(3))  # type: ignore[misc]
+        ours = min(timed(lambda c=cells: force_field.respond(c))[0] for _ in range(3))  # type: ignore[misc]
         print(f"One call, {told} symmetry: {theirs / ours:.1f} times their rate.", flush=True)
     ours, results = timed(lambda: relax_crystals(few, force_field))
     theirs, energies = timed(lambda: [plainly(as_atoms(crystal)) for crystal in each])

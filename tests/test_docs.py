@@ -55,7 +55,8 @@ def test_a_tutorials_commands_run(page, command, known, tmp_path, monkeypatch):
     perovskite("Sr", length=3.94).write("SrTiO3.cif")
     results = pl.read_parquet(known).sample(80, seed=0)
     results.write_parquet("results.parquet", metadata={"energy_scale": "mp-gga"})
-    assert len(commands := commands_in(page)) >= 3
+    commands = commands_in(page)
+    assert len(commands) >= 3
     for words in commands:
         if "--dft" in words:
             try:
