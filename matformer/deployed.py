@@ -5,11 +5,14 @@ from typing import Any
 
 from matformer.siblings import put_ours_first
 
-FLOWS = ("screen", "train", "fetch")  # each is in the module of its name
+FLOWS = {  # the module of each
+    **{name: name for name in ("screen", "train", "fetch")},
+    **dict.fromkeys(("generate", "search", "check", "calculate"), "on_files"),
+}
 
 
 def __getattr__(name: str) -> Any:
     if name not in FLOWS:
         raise AttributeError(f"matformer has no flow '{name}'")
     put_ours_first()
-    return getattr(import_module(f"flows.{name}"), name)
+    return getattr(import_module(f"flows.{FLOWS[name]}"), name)

@@ -149,14 +149,14 @@ def test_the_metrics_give_the_published_figures_of_other_models(shared, source, 
 @pytest.mark.parametrize("name", FURTHER)
 def test_a_further_property_is_as_good_as_its_card_says(shared, name):
     plan, model = PLANS[name], matformer.load(name)
-    rows = labelled_rows(shared / "data", plan.file, plan.column).filter(split="test").head(600)
+    rows = labelled_rows(shared / "data", plan.file, plan.column).filter(split="test")
     labels = rows[model.card.property.name].to_numpy()
     found = measure(
         model.card, model.score(build_graphs(crystals_of(rows), model.card.graph)), labels
     )
     learned = model.card.property.to_learned(labels)
     assert (
-        found.mae == pytest.approx(model.card.metrics["test"].mae, rel=0.25)
+        found.mae == pytest.approx(model.card.metrics["test"].mae, rel=0.02)
         and found.coverage > 0.85
     )
     assert found.mae < 0.8 * np.nanmean(np.abs(learned - np.nanmedian(learned)))

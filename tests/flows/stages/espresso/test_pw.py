@@ -23,7 +23,7 @@ from tests.libraries import clean_environment, query, wait_until, write_library
 from tests.own_samples import SALT, as_row, write_hull
 from tests.processes import MATFORMER, descendants, started, wait_for_end_of
 
-LOOSE = ["ecutwfc=20", "k_spacing=0.45"]
+LOOSE = ["ecutwfc=20", "k_spacing=0.3"]
 SET = [word for change in LOOSE for word in ("--set", change)]
 ALLOY = bulk("LiAl", "cesiumchloride", 3.1)
 ALUMINIUM = primitive_with_symmetries(crystal_from_structure(bulk("Al", a=4.2)))[0]

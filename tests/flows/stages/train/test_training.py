@@ -51,8 +51,9 @@ def test_a_target_gets_its_own_split_column(label, split):
     assert find_split_column(label, [label]) is None
 
 
-def test_only_labelled_rows_get_graphs_and_keep_their_split(workspace, source, rows):
-    labelled = [row for row in rows[:300] if row["mbj_bandgap"] is not None]
+def test_only_labelled_rows_get_graphs_and_keep_their_split(workspace, tmp_path, jarvis_rows):
+    source = write_library(tmp_path / "source.parquet", rows := jarvis_rows[:300])
+    labelled = [row for row in rows if row["mbj_bandgap"] is not None]
     expected = sorted((row["mbj_bandgap"], row["split_mbj_bandgap"] or "") for row in labelled)
     assert examples_of(labels_of(workspace, source, "mbj_band_gap")) == expected
     assert screen(workspace, source).work.n_graphs >= 300 - len(labelled)
@@ -84,8 +85,9 @@ def test_with_no_split_column_a_crystal_keeps_its_side_as_the_source_grows(
 
 
 def test_the_card_records_the_order_and_evaluate_repeats_its_figures(
-    workspace, source, rows, caplog
+    workspace, tmp_path, jarvis_rows, caplog
 ):
+    source = write_library(tmp_path / "source.parquet", rows := jarvis_rows[:300])
     with caplog.at_level(logging.INFO, "flows"):
         outcome = train(workspace, source, "bulk_modulus", seed=3, energy_scale="my DFT")
     model = resolve_model(workspace, "bulk-modulus-source")
