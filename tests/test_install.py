@@ -12,7 +12,7 @@ from ase.build import bulk
 
 from matformer.trained.catalogue import DEFAULT_MODEL, bundled_names
 from tests.libraries import clean_environment, wait_until
-from tests.processes import PREFECT, ROOT, free_port, started
+from tests.processes import PREFECT, ROOT, descendants, free_port, started, wait_for_end_of
 
 REFUSED = """
 from matformer import *
@@ -114,6 +114,10 @@ def test_the_wheel_serves_and_deploys_with_no_checkout(from_wheel, away, tmp_pat
         asked = {"library": ["salt.cif", "POSCAR"], "models": DEFAULT_MODEL, "min_ewt": 0}
         watch = ("deployment", "run", "screen/mp", "--watch", "--watch-interval", 1)
         run(*PREFECT, *watch, "--params", json.dumps(asked), **away)
+        others = descendants(server)
+        assert len(others) >= 3  # a server and two workers
+        server.kill()
+        wait_for_end_of(others)
     assert ranked_in(tmp_path) == [("NaCl",), ("Cu",)]
     assert not list(from_wheel[0].glob(".prefect*"))
 

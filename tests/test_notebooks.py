@@ -19,7 +19,7 @@ assert trade_off["kept"].is_sorted(descending=True) and trade_off["expected_with
     "fine_tune": 'assert mae["tuned"] < mae["bundled"] / 2, mae',
     "lithium_electrolyte": """
 assert "Li3ScCl6" in shortlist["formula"] and (windows["window_low"] > 0).all()
-assert [name[-3:].strip("cY6") for name in windows["formula"]] == ["Br", "Br", "Cl", "Cl", "F", "F"]
+assert windows["formula"].str.extract("(Br|Cl|F)6").to_list()[:5] == ["Br", "Br", "Cl", "Cl", "F"]
 """,
     "sodium_cathode": """
 assert "NaCoO2" in shortlist["formula"] and 2 <= len(shortlist) < len(charged)

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import polars as pl
 import pytest
 
 from matformer.trained.catalogue import DEFAULT_MODEL
@@ -37,6 +38,25 @@ def test_promises_hold_again_on_other_results_of_that_kind(command, workspace, t
     screen(workspace, fresh, models=[CALIBRATED])
     assert column(workspace, "SELECT name FROM models") == [CALIBRATED]
     assert command("calibrate", CALIBRATED, fresh).table[0]["name"] == CALIBRATED
+
+
+def test_with_a_hull_the_chance_of_stability_is_fitted_too(command, shared, tmp_path):
+    """By a method that puts every crystal higher, and by amounts that no shift can undo."""
+    rows = pl.read_parquet(shared / "data/wbm_2022.parquet").filter(split="val")
+    noise = np.random.default_rng(0).exponential(0.05, len(rows))
+    rows = rows.select(
+        "id", "lattice", "numbers", "frac_coords", pl.col("formation_energy_per_atom") + noise
+    )
+    own, fresh = tmp_path / "own.parquet", tmp_path / "fresh.parquet"
+    rows[::2].write_parquet(own), rows[1::2].write_parquet(fresh)
+    hull, model = ("--hull", shared / "data/mp_2022_hull.parquet"), "mp-gga-formation-energy"
+    assert command("calibrate", model, own, *hull, "--name", "mine").code == 0
+    before, after = (
+        json.loads(command("evaluate", name, fresh, *hull, "--json").out)
+        for name in (model, "mine")
+    )
+    assert before["sum_p_stable"] > 1.5 * before["n_stable"]
+    assert after["sum_p_stable"] == pytest.approx(after["n_stable"], rel=0.25)
 
 
 def test_few_results_widen_and_warn(command, workspace, tmp_path, results):
