@@ -119,7 +119,6 @@ def _continue_download(file: File, url: str, unfinished: Path, progress: Progres
             with unfinished.open("ab" if done else "wb") as output:
                 for chunk in response.iter_bytes():
                     done += output.write(chunk)
-                    output.flush()  # a kill would lose what is in the buffer
                     if progress:
                         progress(done, total)
     except httpx.RemoteProtocolError:

@@ -27,7 +27,9 @@ def failure(name, cache, match, *, transient, **options):
 
 
 def kept_files(cache):
-    return sorted(path for path in cache.glob("*") if not path.name.startswith("."))
+    return sorted(
+        path for path in cache.glob("*") if not path.name.endswith((".lock", ".downloaded"))
+    )
 
 
 @contextmanager
