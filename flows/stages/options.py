@@ -78,7 +78,9 @@ def spelled_out(kind: Callable[P, R]) -> Callable[[Callable[[R], T]], Callable[P
 
     def decorate(function: Callable[[R], T]) -> Callable[P, T]:
         def with_options(*args: P.args, **kwargs: P.kwargs) -> T:
-            return function(kind(*args, **kwargs))
+            # Prefect passes all by position, which a request's shared options do not allow.
+            given = inspect.signature(with_options).bind(*args, **kwargs).arguments
+            return function(kind(**given))  # type: ignore[call-arg]
 
         declare_options(with_options, function, kind.options())  # type: ignore[attr-defined]
         return with_options

@@ -324,3 +324,16 @@ def test_a_flow_checks_files(service, workspace, tmp_path):
     state = end_of(service, submit(service, "check/crystals", **asked))
     assert state["type"] == "COMPLETED", state["message"]
     assert pl.read_parquet(paths["output"])["elastic_bulk_modulus"][0] == pytest.approx(23, abs=5)
+
+
+def test_flows_generate_and_search(service, workspace, tmp_path):
+    made, found = tmp_path / "made.parquet", tmp_path / "found.parquet"
+    own = {"workspace": str(workspace.root), "max_atoms": 4}
+    runs = [
+        submit(service, "generate/candidates", systems="MgO", output=str(made), **own),
+        submit(service, "search/structures", targets="MgO", relax=4, output=str(found), **own),
+    ]
+    for state in (end_of(service, run) for run in runs):
+        assert state["type"] == "COMPLETED", state["message"]
+    assert pl.read_parquet(made)["id"].str.starts_with("MgO").all()
+    assert pl.read_parquet(found)["space_group"][0] == 225
