@@ -333,7 +333,7 @@ def test_flows_generate_and_search(service, workspace, tmp_path):
         submit(service, "generate/candidates", systems="MgO", output=str(made), **own),
         submit(service, "search/structures", targets="MgO", relax=4, output=str(found), **own),
     ]
-    for state in (end_of(service, run) for run in runs):
+    for state in (end_of(service, each) for each in runs):
         assert state["type"] == "COMPLETED", state["message"]
     assert pl.read_parquet(made)["id"].str.starts_with("MgO").all()
     assert pl.read_parquet(found)["space_group"][0] == 225
