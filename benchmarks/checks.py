@@ -55,7 +55,9 @@ def checked(check: Check, rows: pl.DataFrame, *, timed: bool = False) -> pl.Data
             )
     found = pl.concat(parts)
     reasons = found[f"{check.name}_message"].drop_nulls().str.replace_all(r"\d+", "N")
-    print(f"{len(rows)} crystals, by {choice.name}; {found['seconds'].mean():.2f} CPU s each.")
+    print(
+        f"{len(rows)} crystals, by {choice.name}; {np.mean(found['seconds'].to_numpy()):.2f} CPU s each."
+    )
     for reason, n in reasons.value_counts(sort=True).iter_rows():
         print(f"{n} have no value: {reason}")
     return rows.hstack(found.rename(lambda name: f"ours_{name}"))
@@ -68,7 +70,7 @@ def phonons(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
     halves = rows.filter(lowest > CLEARLY_STABLE), rows.filter(lowest < CLEARLY_UNSTABLE)
     rows = pl.concat(sample(half, split, size // 2) for half in halves)
     rows = checked(Phonons(), rows, timed=True)
-    print(f"Median {rows['ours_seconds'].median():.2f} CPU s. One with no value counts as wrong.")  # type: ignore[str-bytes-safe]
+    print(f"Median {np.median(rows['ours_seconds']):.2f} CPU s. One with no value counts as wrong.")
     for threshold in (-0.05, -0.1, -0.2, -0.3, -0.5) if split == "val" else (Phonons.threshold,):
         is_stable = lowest > CLEARLY_STABLE
         right = ((pl.col("ours_min_frequency") >= threshold) == is_stable).fill_null(False)

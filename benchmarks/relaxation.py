@@ -40,7 +40,7 @@ def top_guesses(data: Path, folder: str) -> Crystals:
     run = matformer.screen(
         path,
         models="mp-gga-formation-energy-unrelaxed",
-        hull=data / "mp_2022_hull.parquet",
+        hull=str(data / "mp_2022_hull.parquet"),
         where="not known_formula",
         workspace=folder,
     )
