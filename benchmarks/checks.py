@@ -54,10 +54,9 @@ def checked(check: Check, rows: pl.DataFrame, *, timed: bool = False) -> pl.Data
                 done.columns.with_columns(seconds=(time.process_time() - start) / len(part))
             )
     found = pl.concat(parts)
+    seconds = found["seconds"].to_numpy().mean()
     reasons = found[f"{check.name}_message"].drop_nulls().str.replace_all(r"\d+", "N")
-    print(
-        f"{len(rows)} crystals, by {choice.name}; {np.mean(found['seconds'].to_numpy()):.2f} CPU s each."
-    )
+    print(f"{len(rows)} crystals, by {choice.name}; {seconds:.2f} CPU s each.")
     for reason, n in reasons.value_counts(sort=True).iter_rows():
         print(f"{n} have no value: {reason}")
     return rows.hstack(found.rename(lambda name: f"ours_{name}"))

@@ -179,14 +179,20 @@ def _pass_over_calculated(connection: "Connection", workspace: Workspace, run: R
 def _choose(
     connection: "Connection", n_top: int, per_formula: int | None, per_system: int | None
 ) -> Exported:
-    """Make the table `chosen`."""
-    rows = "SELECT rank, id, formula, chemsys FROM rankings JOIN candidates USING (id, formula)"
+    """Make the table `chosen`, and cut the run's tables down to it."""
+    chemsys = "array_to_string(list_sort(regexp_extract_all(formula, '[A-Z][a-z]*')), '-')"
+    rows = f"SELECT rank, id, formula, {chemsys} AS chemsys FROM rankings"
     rows += " ANTI JOIN passed_over USING (id)"
     for group, most in (("formula", per_formula), ("chemsys", per_system)):
         if most is not None:
             place = f"row_number() OVER (PARTITION BY {group} ORDER BY rank)"
             rows = f"FROM ({rows}) QUALIFY {place} <= {most:d}"
     connection.execute(f"CREATE TABLE chosen AS FROM ({rows}) ORDER BY rank LIMIT {n_top:d}")
+    for table in _TABLES:  # or DuckDB may hash a whole library's cells to join them
+        connection.execute(f"""
+            CREATE TABLE kept AS FROM {table} WHERE id IN (SELECT id FROM chosen);
+            DROP VIEW {table}; ALTER TABLE kept RENAME TO {table}
+        """)
     summary = "SELECT count(*), count(DISTINCT formula), max(rank) FROM chosen"
     return Exported(*connection.execute(summary).fetchall()[0])
 
