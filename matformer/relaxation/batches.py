@@ -71,8 +71,10 @@ def run_batched(
         return [cell for _, cells in under_way.values() for cell in _listed(cells)]
 
     while True:
-        while _n_atoms(asked()) < batches.n_atoms and (coming := next(waiting, None)):
+        n_atoms = _n_atoms(asked())
+        while n_atoms < batches.n_atoms and (coming := next(waiting, None)):
             advance(*coming, None)
+            n_atoms += _n_atoms(_listed(under_way[coming[0]][1])) if coming[0] in under_way else 0
         if not under_way:
             return [results[number] for number in sorted(results)]
         answers = batches.respond(asked())

@@ -87,8 +87,10 @@ def descend(start: Cell, aim: StoppingCriteria, constraints: Constraints | None 
         allowed = constraints.projector(reference)
         inverse_hessian = allowed @ inverse_hessian @ allowed
 
+    to_fractions = np.linalg.inv(reference)
+
     def crystal_at(x: Floats) -> Crystal:
-        return Crystal(reference @ x[:3], numbers, x[3:] @ np.linalg.inv(reference))
+        return Crystal(reference @ x[:3], numbers, x[3:] @ to_fractions)
 
     def gradient_at(x: Floats, found: SinglePoint) -> tuple[Floats, float]:
         forces, virial = symmetries.vectors(found.forces), symmetries.tensor(found.virial)

@@ -4,14 +4,25 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import moyopy
 import numpy as np
 
 from matformer.crystal.crystals import Crystal
 from matformer.numerics.arrays import Floats, Ints
+from matformer.numerics.jit import kernel
 
 TOLERANCE = 2e-3  # Å: enough for rounded files, and far less than any real distortion
+
+
+class Orbits(NamedTuple):
+    """The sets of equivalent atoms, in the order of their first ones."""
+
+    origins: Ints  # (n_atoms,) the first atom of each one's set
+    rotations: Floats  # (n_atoms, 3, 3) from that one onto it
+    site_orders: Ints  # (n_sets,) how many operations leave a set's first atom in place
+    site_rotations: Floats  # (sum of those, 3, 3), each site's identity first
 
 
 @dataclass(frozen=True)
@@ -33,38 +44,43 @@ class Symmetries:
         except ValueError:
             return cls.none(len(crystal.numbers))
         turns = np.array(operations.rotations, np.float64).mT
-        images = [
-            _nearest(crystal.frac_coords @ turn + shift, crystal)
-            for turn, shift in zip(turns, operations.translations, strict=True)
-        ]
+        carried = crystal.frac_coords @ turns + np.array(operations.translations)[:, None]
+        images = _nearest(carried, crystal.frac_coords.astype(float))
         order = np.argsort(np.abs(turns - np.eye(3)).sum(axis=(1, 2)), kind="stable")
         rotations = np.linalg.inv(crystal.lattice) @ turns @ crystal.lattice
-        return cls(rotations[order], np.array(images)[order])
+        return cls(rotations[order], images[order])
 
     def vectors(self, on_atoms: Floats) -> Floats:
         """(n_atoms, 3) -> the part of it that keeps the symmetry."""
-        return (on_atoms[self.images] @ self.rotations.mT).mean(axis=0)
+        return (on_atoms[self.images] @ self.rotations.mT).sum(axis=0) / len(self.images)
 
     def tensor(self, matrix: Floats) -> Floats:
         """(3, 3) -> the symmetric part of it that keeps the symmetry."""
-        return (self.rotations @ (matrix + matrix.T) @ self.rotations.mT).mean(axis=0) / 2
+        return (self._tensor_mean @ (matrix + matrix.T).ravel()).reshape(3, 3) / 2
 
     @cached_property
+    def _tensor_mean(self) -> Floats:
+        pairs = np.einsum("kia,kjb->ijab", self.rotations, self.rotations)
+        return pairs.reshape(9, 9) / len(self.rotations)
+
+    @cached_property
+    def proper(self) -> Symmetries:
+        """With no mirror or inversion, for SevenNet, which tells a crystal from its mirror image."""
+        is_proper = np.linalg.det(self.rotations) > 0
+        return Symmetries(self.rotations[is_proper], self.images[is_proper])
+
+    @property
     def origins(self) -> tuple[Ints, Floats]:
-        """For each atom, the first one that a rotation carries onto it, and that rotation.
-
-        Mirrors and inversion are left out, since SevenNet tells a crystal from its mirror image.
-        """
-        return self._origins(np.flatnonzero(np.linalg.det(self.rotations) > 0))
+        """For each atom, the first one that a proper rotation carries onto it, and that rotation."""
+        return self.proper.orbits[:2]
 
     @cached_property
-    def mirrored_origins(self) -> tuple[Ints, Floats]:
-        """`origins`, by all operations."""
-        return self._origins(np.arange(len(self.rotations)))
-
-    def _origins(self, operations: Ints) -> tuple[Ints, Floats]:
-        inverses = np.argsort(self.images[operations], axis=1)
-        return inverses.min(axis=0), self.rotations[operations[inverses.argmin(axis=0)]]
+    def orbits(self) -> Orbits:
+        inverses = np.argsort(self.images, axis=1)
+        firsts = np.unique(origins := inverses.min(axis=0))
+        stays = (self.images[:, firsts] == firsts).T
+        turns = self.rotations[inverses.argmin(axis=0)]
+        return Orbits(origins, turns, stays.sum(axis=1), self.rotations[stays.nonzero()[1]])
 
 
 def primitive_with_symmetries(
@@ -95,6 +111,18 @@ def _search(crystal: Crystal, tolerance: float = TOLERANCE) -> moyopy.MoyoDatase
     return moyopy.MoyoDataset(moyopy.Cell(lattice, frac_coords, numbers), symprec=tolerance)
 
 
-def _nearest(frac_coords: Floats, cell: Crystal) -> Ints:
-    offsets = frac_coords[:, None] - cell.frac_coords
-    return np.abs(offsets - offsets.round()).sum(axis=2).argmin(axis=1)
+@kernel
+def _nearest(carried: Floats, frac_coords: Floats) -> Ints:
+    """(n_operations, n_atoms, 3) -> the atom at each of those places."""
+    found = np.empty(carried.shape[:2], np.int64)
+    for k in range(len(carried)):
+        for a in range(len(frac_coords)):
+            least = np.inf
+            for b in range(len(frac_coords)):
+                gap = 0.0
+                for axis in range(3):
+                    offset = carried[k, a, axis] - frac_coords[b, axis]
+                    gap += abs(offset - np.rint(offset))
+                if gap < least:
+                    least, found[k, a] = gap, b
+    return found

@@ -63,6 +63,14 @@ def _tile_height() -> int:
     return 12 if "+avx512bw" in _features() else 6
 
 
+@kernel
+def aligned(n_floats: int) -> Array:
+    """Room that starts a line of the cache, since a vector across two lines costs two reads."""
+    room = np.empty(n_floats + LANES, np.float32)
+    start = -np.int64(room.ctypes.data // 4) % LANES
+    return room[start : start + n_floats]
+
+
 def pack(weight: Array, bias: Array | None, *, rounded: bool) -> Array:
     """`weight` is (n_outputs, n_inputs), as torch has it."""
     weight, scales = weight.astype(np.float32), np.ones(len(weight), np.float32)
@@ -97,7 +105,7 @@ def _multiply_pairs(builder: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def _multiply_tiles(
+def multiply_tiles(
     _: Any,
     x: Any,
     start: Any,
@@ -121,7 +129,8 @@ def _multiply_tiles(
         start, stride, n_rows, at = (args[n] for n in (1, 2, 3, 7))
         n_panels, height, _ = cgutils.unpack_tuple(builder, weights.shape)
         number, rows = n_rows.type, range(_tile_height())
-        depth, width = builder.sub(height, number(2)), builder.extract_value(out.shape, 1)
+        depth = builder.sub(height, number(2))
+        width = builder.sdiv(builder.extract_value(out.strides, 0), number(4))
         inputs = builder.gep(builder.bitcast(x.data, kind.element.as_pointer()), [start])
         sums = [cgutils.alloca_once(builder, kind) for _ in rows]
 
@@ -180,7 +189,7 @@ def multiply(
     for at in range(0, n_rows, ROWS_AT_ONCE):
         start, n = (first + at) * stride, min(ROWS_AT_ONCE, n_rows - at)
         if scales.size == 0:
-            _multiply_tiles(x, start, stride, n, scales, weights, out, at)
+            multiply_tiles(x, start, stride, n, scales, weights, out, at)
             continue
         for row in range(n):
             squares = spread(0.0)
@@ -194,4 +203,4 @@ def multiply(
                 store_rounded(
                     words, row * 2 * depth + c, load(x, start + row * stride + c) * factor
                 )
-        _multiply_tiles(words, 0, depth, n, scales, weights, out, at)
+        multiply_tiles(words, 0, depth, n, scales, weights, out, at)

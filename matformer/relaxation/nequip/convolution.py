@@ -49,6 +49,8 @@ def convolve(layer: Layer, x: Features, edges: Edges) -> Features:
 
 
 class FusedConvolution:
+    """`plan` is the layer's paths as `kernels` takes them. A call runs those under autograd."""
+
     def __init__(self, layer: Layer) -> None:
         widths_in, self._widths = [w.shape[1] for w in layer.before], list(map(len, layer.after))
         first_in, self._first_out = (
@@ -72,7 +74,7 @@ class FusedConvolution:
             paths.append((*sender, path.l_edge**2, n_edge, *places, sum(map(len, radial))))
             around = torch.cat([path.radial[:-1], path.radial[1:]], dim=1)
             radial.append((_HERMITE.flip(0) @ around).ravel())
-        self._plan = (
+        self.plan = (
             np.array(paths),
             np.array(terms),
             np.array(factors, "f4"),
@@ -82,7 +84,7 @@ class FusedConvolution:
     def __call__(self, x: Features, edges: Edges) -> Features:
         flat = torch.cat([part.flatten(1) for part in x], dim=1)
         ways = edges.distance / KNOT_STEP - edges.knots
-        fixed = self._plan, tuple(part.detach().numpy() for part in (*edges[:3], ways))
+        fixed = self.plan, tuple(part.detach().numpy() for part in (*edges[:3], ways))
         out = _Fused.apply(fixed, self._first_out[-1], flat, edges.harmonics, ways)
         parts = out.split(np.diff(self._first_out).tolist(), dim=1)
         return [part.unflatten(1, (-1, n)) for part, n in zip(parts, self._widths, strict=True)]

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from matformer.network.fused.products import aligned
 from matformer.network.fused.simd import LANES, add_to, load, spread, store
 from matformer.numerics.jit import kernel
 from matformer.relaxation.nequip.edge_loops import spread_to_edges, sum_edges
@@ -36,7 +37,7 @@ def convolve(
     paths, terms, factors, radial = plan
     offsets, senders, knots, ways = edges
     rows, widest = senders * x.shape[1], paths[:, X_STRIDE].max()
-    w, t = np.empty(widest * np.diff(offsets).max(), np.float32), np.empty(49 * widest, np.float32)
+    w, t = aligned(widest * np.diff(offsets).max()), aligned(49 * widest)
     for path in paths:
         own_x, own_radial, width = x[0, path[X_FIRST] :], radial[path[RADIAL] :], path[X_STRIDE]
         for i in range(len(out)):
@@ -63,7 +64,7 @@ def convolve_backward(
 ) -> None:
     paths, terms, factors, radial = plan
     offsets, senders, knots, ways = edges
-    rows, t = senders * x.shape[1], np.empty(49 * paths[:, X_STRIDE].max(), np.float32)
+    rows, t = senders * x.shape[1], aligned(49 * paths[:, X_STRIDE].max())
     for path in paths:
         own_x, own_d_x = x[0, path[X_FIRST] :], d_x[0, path[X_FIRST] :]
         own_radial, width, m = radial[path[RADIAL] :], path[X_STRIDE], path[Y_FIRST]

@@ -1,7 +1,6 @@
 """A NequIP network's energies, forces and stresses for many cells at once."""
 
-from collections.abc import Callable, Collection, Sequence
-from functools import partial
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,27 +11,21 @@ from torch.nn.functional import silu
 from matformer.numerics.hardware import keep_freed_memory
 from matformer.relaxation.force_field import Cell, SinglePoint
 from matformer.relaxation.nequip.bonds import Bonds, find_bonds
-from matformer.relaxation.nequip.convolution import (
-    Edges,
-    Features,
-    FusedConvolution,
-    convolve,
-    place_on_knots,
-)
+from matformer.relaxation.nequip.convolution import Edges, Features, convolve, place_on_knots
+from matformer.relaxation.nequip.fused import FusedNetwork
 from matformer.relaxation.nequip.weights import Weights, monomials
 
 
 class NequIP:
+    """The network as written, in torch. On a processor, `FusedNetwork` does the same work."""
+
     def __init__(
         self, name: str, weights: Weights, device: torch.device, *, fused: bool = True
     ) -> None:
         self.name = name
         self.numbers: Collection[int] | None = set(weights.rows)
         self._device, self._weights = device, _moved(weights, device)
-        self._convolutions: list[Callable[[Features, Edges], Features]] = [
-            FusedConvolution(layer) if fused and device.type == "cpu" else partial(convolve, layer)
-            for layer in self._weights.layers
-        ]
+        self._fused = FusedNetwork(weights) if fused and device.type == "cpu" else None
         self._rows = np.zeros(max(weights.rows) + 1, np.int64)
         self._rows[list(weights.rows)] = list(weights.rows.values())
         # Any 16 directions tell how a rotation turns the harmonics.
@@ -42,8 +35,10 @@ class NequIP:
 
     def respond(self, cells: Sequence[Cell]) -> list[SinglePoint]:
         keep_freed_memory()
-        bonds = find_bonds(cells, self._weights.cutoff, mirrors=self._weights.has_parity)
         numbers = np.concatenate([cell.crystal.numbers for cell in cells])
+        if self._fused:
+            return _responses(*self._fused.energies_and_pulls(cells, self._rows[numbers]))
+        bonds = find_bonds(cells, self._weights.cutoff, mirrors=self._weights.has_parity)
         rows = self._tensor(self._rows[numbers[bonds.receivers]])
         vectors = self._tensor(bonds.vectors.astype(np.float32)).requires_grad_()
         with torch.enable_grad():
@@ -74,10 +69,10 @@ class NequIP:
         receiver_of = self._tensor(bonds.receiver_of)
 
         x = [weights.embedding[rows][:, None]]
-        for layer, convolution in zip(weights.layers, self._convolutions, strict=True):
+        for layer in weights.layers:
             sent = [part.index_select(0, receiver_of) for part in _mixed(x, layer.before)]
             sent[1:] = [turn @ part for turn, part in zip(turns[1:], sent[1:], strict=False)]
-            own, x = _mixed(x, layer.own), _mixed(convolution(sent, edges), layer.after)
+            own, x = _mixed(x, layer.own), _mixed(convolve(layer, sent, edges), layer.after)
             x[: len(own)] = [a + b for a, b in zip(x, own, strict=False)]
             x = _normalised(x, layer.norm) if layer.norm else x
             widths = [part.shape[2] for part in x[1:]]

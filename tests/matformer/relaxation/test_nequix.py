@@ -42,7 +42,7 @@ def test_energies_forces_and_stresses_are_the_makers(weights, device, fused):
 def test_folding_by_rotations_and_mirrors_changes_nothing(weights):
     nequix = NequIP("nequix-oam", weights, torch.device("cpu"))
     cells = [Cell(*primitive_with_symmetries(cell_in(each))) for each in MAKERS[:3]]
-    assert [len(set(cell.symmetries.mirrored_origins[0])) for cell in cells] == [2, 2, 1]
+    assert [len(set(cell.symmetries.orbits.origins)) for cell in cells] == [2, 2, 1]
     plain = nequix.respond([as_given(cell.crystal) for cell in cells])
     for (_, symmetries), folded, whole in zip(cells, nequix.respond(cells), plain, strict=True):
         assert folded.energy == pytest.approx(whole.energy, abs=1e-4)
