@@ -121,7 +121,8 @@ def time_start_up(commit: str = RELEASED) -> None:
         firsts = [partial(predict, tree) for tree in (tree_of(commit), ROOT)]
         turns = [[stages.seconds(first, 1) for first in firsts] for _ in range(N_TURNS)]
         before, first = map(min, zip(*turns, strict=True))
-        later = stages.seconds(partial(predict, ROOT, f"{folder}/kept"), 3)
-    bare = stages.seconds(partial(subprocess.run, [sys.executable, "-c", "import torch"]), 3)
+        laters = [partial(first, f"{folder}/kept") for first in firsts]
+        turns = [[stages.seconds(each, 1) for each in laters] for _ in range(1 + N_TURNS)]
+        later_before, later = map(min, zip(*turns, strict=True))
     print(f"The first `matformer predict`: {first:.1f} s; in {commit}: {before:.1f} s.")
-    print(f"Later ones: {later:.1f} s; `import torch`: {bare:.1f} s.\n", flush=True)
+    print(f"Later ones: {later:.2f} s; in {commit}: {later_before:.2f} s.\n", flush=True)

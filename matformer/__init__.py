@@ -52,7 +52,7 @@ def load(model: str | Path | None = None, *, device: str = "auto") -> Model:
     from matformer.trained.catalogue import DEFAULT_MODEL, find_model
 
     folder = find_model(DEFAULT_MODEL if model is None else model)
-    from matformer.trained.model import Model  # imports torch, which a typo should not wait for
+    from matformer.trained.model import Model  # slow to import, which a typo need not wait for
 
     return Model(folder, device)
 

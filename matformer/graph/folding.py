@@ -55,9 +55,10 @@ def _classify_geometry(geometry: Floats) -> Ints:
     large disordered cell cannot chain into one class.
     """
     key = geometry[:, 0].copy()
-    for e in range(len(key)):
-        for a in range(1, geometry.shape[1]):
-            key[e] += geometry[e, a] / (a + 2.3)
+    for a in range(1, geometry.shape[1]):
+        weight = 1 / (a + 2.3)
+        for e in range(len(key)):
+            key[e] += geometry[e, a] * weight
     classes, leader = np.empty(len(key), np.int64), -1
     for e in _rising_order(key):
         same = leader >= 0 and abs(geometry[e, 0] - geometry[leader, 0]) <= DISTANCE_TOLERANCE
@@ -143,8 +144,9 @@ def fold(graph: Graph) -> Graph:
         for a in range(sites.shape[1]):
             sites[node, a] /= multiplicity[node]
         for slot in range(starts[node], starts[node + 1]):
+            share = 1 / count[slot]
             for a in range(width):
-                geometry[slot, a] /= count[slot]
+                geometry[slot, a] *= share
             count[slot] //= multiplicity[node]
     kept = starts[n_nodes]
     return Graph(numbers, multiplicity, sites, starts, source[:kept], count[:kept], geometry[:kept])

@@ -14,8 +14,9 @@ from matformer.network.matformer import Matformer
 from matformer.network.scaling import LabelScaling
 from matformer.numerics.arrays import Floats
 from matformer.numerics.hardware import fast_dtype
-from matformer.trained.inference import run_network, tabulate_scores
+from matformer.trained.inference import run_network
 from matformer.trained.model import Model
+from matformer.trained.scores import tabulate_scores
 from matformer.trust.domain import Domain, Reference
 from matformer.trust.hypothetical import MIN_TRAINING_CRYSTALS, Hypothetical, Tuning
 

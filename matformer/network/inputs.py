@@ -8,6 +8,7 @@ from matformer.graph.angles import N_ANGLES, N_SITE
 from matformer.network.atom_features import N_FEATURES
 from matformer.network.batch import Batch
 from matformer.network.shape import NetworkShape
+from matformer.network.shape import bond_weight as bond_weight
 
 
 def _gaussians(x: Tensor, stop: float, n: int, gamma: float) -> Tensor:
@@ -15,14 +16,6 @@ def _gaussians(x: Tensor, stop: float, n: int, gamma: float) -> Tensor:
     offsets = x[:, None] - torch.linspace(0, stop, n, device=x.device)
     # The floor keeps far Gaussians from denormal numbers, on which processors are slow.
     return offsets.square_().mul_(-gamma).clamp_(min=-30).exp_()
-
-
-def bond_weight(distance: Tensor) -> Tensor:
-    """How much an edge counts in the sum of messages: about as r⁻³, and 1 at 2.9 Å.
-
-    The LayerNorm before that sum gives every message one size, however long its edge.
-    """
-    return 0.03 + 1.6 / ((distance / 2.5) ** 3 + 0.1)
 
 
 class PaperInputs(nn.Module):

@@ -7,10 +7,8 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from matformer.network.batch import Batch
-from matformer.network.shape import NetworkShape
+from matformer.network.shape import USUAL_DEGREE, NetworkShape
 from matformer.network.weights import AttentionWeights
-
-USUAL_DEGREE = 16
 
 
 class WeightedBatchNorm(nn.Module):

@@ -7,12 +7,10 @@ from torch import Tensor, nn
 
 from matformer.network.batch import Batch
 from matformer.network.fused.attention import FusedAttention, share_distances
-from matformer.network.inputs import PaperInputs, RichInputs, bond_weight
+from matformer.network.inputs import PaperInputs, RichInputs
 from matformer.network.layer import PaperLayer, ResidualLayer
-from matformer.network.shape import NetworkShape
+from matformer.network.shape import ERROR_WIDTH, NetworkShape, bond_weight
 from matformer.network.weights import AttentionWeights
-
-ERROR_WIDTH = 64
 
 
 class Output(NamedTuple):

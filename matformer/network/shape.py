@@ -1,8 +1,20 @@
 """The sizes and switches of a network. The defaults are the paper's."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+USUAL_DEGREE = 16
+ERROR_WIDTH = 64
+
+
+def bond_weight(distance: Any) -> Any:
+    """How much an edge counts in the sum of messages: about as r⁻³, and 1 at 2.9 Å.
+
+    The LayerNorm before that sum gives every message one size, however long its edge.
+    """
+    relative = distance / 2.5
+    return 0.03 + 1.6 / (relative * relative * relative + 0.1)
 
 
 class NetworkShape(BaseModel):

@@ -86,6 +86,11 @@ def fault_of(gpu: Gpu) -> str | None:
     return None
 
 
+def means_processor(name: str) -> bool:
+    """Whether `choose_device` would give the processor. With no GPU driver this needs no torch."""
+    return name == "cpu" or (name == "auto" and choice.gpu(required=False) is None)
+
+
 def choose_device(name: str) -> torch.device:
     """`auto` falls back to the processor with a warning, `cuda` fails, and `cuda:1` names one."""
     import torch

@@ -1,6 +1,9 @@
 """All that is asked of the GPU driver. Tests put other answers in place of these functions."""
 
+import ctypes
 import subprocess
+import sys
+from pathlib import Path
 from typing import NamedTuple
 
 TORCH_INDEX = "https://download.pytorch.org/whl"
@@ -16,6 +19,8 @@ class Gpu(NamedTuple):
 
 def listed() -> list[Gpu]:
     """Those that torch lists, which need not work. This takes none of their memory."""
+    if "torch" not in sys.modules and not _has_driver():
+        return []
     import torch
 
     if not torch.cuda.is_available():
@@ -25,6 +30,15 @@ def listed() -> list[Gpu]:
         Gpu(index, it.name, str(it.uuid), (it.major, it.minor), it.total_memory)
         for index, it in enumerate(each)
     ]
+
+
+def _has_driver() -> bool:
+    """NVIDIA's, which torch loads by this name; or AMD's, whose GPUs torch calls cuda too."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return Path("/dev/kfd").exists()
+    return True
 
 
 def is_exclusive(gpu: Gpu) -> bool:

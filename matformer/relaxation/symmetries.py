@@ -65,13 +65,13 @@ class Symmetries:
 
     @cached_property
     def proper(self) -> Symmetries:
-        """With no mirror or inversion, for SevenNet, which tells a crystal from its mirror image."""
+        """With no mirror or inversion: SevenNet tells a crystal from its mirror image."""
         is_proper = np.linalg.det(self.rotations) > 0
         return Symmetries(self.rotations[is_proper], self.images[is_proper])
 
     @property
     def origins(self) -> tuple[Ints, Floats]:
-        """For each atom, the first one that a proper rotation carries onto it, and that rotation."""
+        """For each atom, the first that a proper rotation carries onto it, and that rotation."""
         return self.proper.orbits[:2]
 
     @cached_property

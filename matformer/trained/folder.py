@@ -1,22 +1,27 @@
 """A model's folder: the card, the weights and a summary of the training crystals. No pickles."""
 
+from __future__ import annotations
+
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import safetensors.numpy
-import safetensors.torch
-import torch
 from numpy.typing import NDArray
 from safetensors import SafetensorError
 
 from matformer.errors import MatformerError
 from matformer.files import write_whole
-from matformer.network.matformer import Matformer
+from matformer.network.fused.packing import BlockNetwork
 from matformer.trained.card import CARD_FILE, REFERENCE_FILE, WEIGHTS_FILE, ModelCard, card_text
 from matformer.trust.domain import Reference
 from matformer.trust.nearest import Landmarks
 
-Weights = dict[str, torch.Tensor]
+if TYPE_CHECKING:
+    import torch
+
+    from matformer.network.matformer import Matformer
+
+Weights = dict[str, "torch.Tensor"]
 
 
 def stored_weights(weights: Weights) -> Weights:
@@ -25,6 +30,8 @@ def stored_weights(weights: Weights) -> Weights:
 
 
 def write_folder(folder: Path, card: ModelCard, weights: Weights, reference: Reference) -> None:
+    import safetensors.torch
+
     with write_whole(folder) as partial:
         partial.mkdir()
         (partial / WEIGHTS_FILE).write_bytes(safetensors.torch.save(weights))
@@ -43,6 +50,11 @@ def _damaged(path: Path) -> MatformerError:
 
 
 def read_network(folder: Path, card: ModelCard, *, fused: bool) -> Matformer:
+    import safetensors.torch
+    import torch
+
+    from matformer.network.matformer import Matformer
+
     with torch.random.fork_rng(devices=[]):  # loading a model must not move the caller's seed
         network = Matformer(card.network, fused=fused)
     try:
@@ -50,6 +62,14 @@ def read_network(folder: Path, card: ModelCard, *, fused: bool) -> Matformer:
     except (FileNotFoundError, SafetensorError, RuntimeError):
         raise _damaged(folder / WEIGHTS_FILE) from None
     return network
+
+
+def read_blocks(folder: Path, card: ModelCard) -> BlockNetwork:
+    try:
+        arrays = safetensors.numpy.load((folder / WEIGHTS_FILE).read_bytes())
+        return BlockNetwork(card.network, arrays)
+    except (FileNotFoundError, SafetensorError, KeyError, ValueError):
+        raise _damaged(folder / WEIGHTS_FILE) from None
 
 
 def read_reference(folder: Path) -> Reference:

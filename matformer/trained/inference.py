@@ -3,35 +3,23 @@
 import threading
 from collections.abc import Iterator
 from contextlib import nullcontext
-from typing import NamedTuple
 
-import numpy as np
-import polars as pl
 import torch
-from numpy.typing import NDArray
 
 from matformer.graph.graphs import Graphs
 from matformer.network.batch import make_batch, split_evenly
 from matformer.network.fused.packing import pooled_features, runs_in_blocks
 from matformer.network.matformer import Matformer, Output
-from matformer.network.scaling import LabelScaling
 from matformer.numerics.gpu_faults import reporting_gpu_faults
 from matformer.numerics.hardware import computing_in, keep_freed_memory
-from matformer.trust.domain import Domain, Reference
+from matformer.trained.scores import Outputs
+from matformer.trained.scores import tabulate_scores as tabulate_scores
 
 GPU_EDGES = 131_072  # in a batch
 # A CPU is fastest with what its cache holds, but threads queue for the GIL if batches are small.
 MIN_CPU_EDGES, CPU_EDGE_FEATURES = 4096, 600_000
 
 _gpu_turn = threading.Lock()  # threads prepare batches side by side, and a GPU holds one at a time
-
-
-class Outputs(NamedTuple):
-    """`network.matformer.Output`, as arrays."""
-
-    value: NDArray[np.float32]
-    log_error: NDArray[np.float32]
-    features: NDArray[np.float32]
 
 
 def _edge_budget(network: Matformer) -> int:
@@ -78,25 +66,3 @@ def run_network(
         outputs = [o for rows in batches for o in _forward(network, graphs.take(rows))] or outputs
         kept = ([getattr(output, name) for output in outputs] for name in Outputs._fields)
         return Outputs(*(torch.cat(parts).cpu().numpy() for parts in kept))
-
-
-def tabulate_scores(
-    outputs: Outputs, graphs: Graphs, scaling: LabelScaling, domain: Domain, reference: Reference
-) -> pl.DataFrame:
-    """What is kept of each crystal. `estimates` turns it into values and probabilities."""
-    # In torch, whose threads the caller has set; numpy's would take every core.
-    offsets = torch.from_numpy(outputs.features - reference.centre)
-    whitened = (offsets @ torch.from_numpy(reference.whitening)).numpy()
-    novelty = np.square(whitened).mean(axis=1)
-    scores = pl.DataFrame(
-        {
-            "estimate": scaling.restore(outputs.value, graphs),
-            "log_error": outputs.log_error,
-            "log_novelty": np.log(novelty + 1e-12) / 2,  # of the Mahalanobis distance
-            "in_domain": domain.holds(graphs),
-            "seen_in_training": reference.has_seen(graphs),
-        }
-    )
-    if reference.landmarks is None:
-        return scores
-    return scores.with_columns(distance=reference.landmarks.distances(whitened))

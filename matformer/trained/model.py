@@ -1,13 +1,15 @@
 """A trained model, ready to predict."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 import polars as pl
-import torch
 
 from matformer.crystal.checks import find_faults
 from matformer.crystal.crystals import Crystal, Crystals, Disordered, crystal_from_structure
@@ -20,13 +22,17 @@ from matformer.disorder.orderings import Orderings, order
 from matformer.errors import CrystalError, MatformerError
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import Graphs
-from matformer.numerics.devices import choose_device
-from matformer.numerics.hardware import Precision, fast_dtype
+from matformer.network.fused.packing import fits_blocks
+from matformer.numerics.devices import choose_device, means_processor
+from matformer.numerics.hardware import Precision, fast_dtype, keep_freed_memory
 from matformer.trained.card import read_card
 from matformer.trained.estimates import chance_metal, class_names, describe
-from matformer.trained.folder import read_network, read_reference
-from matformer.trained.inference import run_network, tabulate_scores
+from matformer.trained.folder import read_blocks, read_network, read_reference
+from matformer.trained.scores import Outputs, tabulate_scores
 from matformer.trained.suitability import unsuited_to_orderings
+
+if TYPE_CHECKING:
+    from matformer.network.matformer import Matformer
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +52,19 @@ _DISORDER = pl.Schema(
 class Model:
     def __init__(self, folder: Path, device: str = "auto") -> None:
         self.folder, self.card = folder, read_card(folder)
-        where = choose_device(device)
-        self.network = read_network(folder, self.card, fused=where.type == "cpu").to(where).eval()
+        shape, self._blocks = self.card.network, None
+        if means_processor(device) and fits_blocks(shape) and not shape.n_classes:
+            self._blocks = read_blocks(folder, self.card)
+        else:
+            where = choose_device(device)
+            network = read_network(folder, self.card, fused=where.type == "cpu")
+            self.network = network.to(where).eval()
         self.reference = read_reference(folder)
+
+    @cached_property
+    def network(self) -> Matformer:
+        """Once asked for, it does the scoring. Until then a processor mostly needs no torch."""
+        return read_network(self.folder, self.card, fused=True).eval()
 
     def __repr__(self) -> str:
         return f"<Model {self.card.name}: {self.card.property.name}>"
@@ -59,9 +75,7 @@ class Model:
         """A row for each graph, which must have been built with the card's settings."""
         if precision not in get_args(Precision):
             raise MatformerError(f"Unknown precision '{precision}'. Choose exact or fast.")
-        dtype = torch.float32 if precision == "exact" else fast_dtype(self.network.device)
-        outputs = run_network(self.network, graphs, dtype, rounded=precision == "fast")
-        card = self.card
+        card, outputs = self.card, self._outputs(graphs, rounded=precision == "fast")
         scores = tabulate_scores(outputs, graphs, card.scaling, card.domain, self.reference)
         if not (corrected and (card.hypothetical or card.stability)):
             return scores
@@ -157,6 +171,17 @@ class Model:
             *pl.DataFrame(facts, _DISORDER, orient="row"),
         )
         return pl.concat([table, others], how="vertical_relaxed")[np.argsort([*ordered, *mixed])]
+
+    def _outputs(self, graphs: Graphs, *, rounded: bool) -> Outputs:
+        if self._blocks and "network" not in vars(self):
+            keep_freed_memory()
+            return Outputs(*self._blocks.read_out(self._blocks.pooled(graphs, rounded=rounded)))
+        import torch
+
+        from matformer.trained.inference import run_network
+
+        dtype = fast_dtype(self.network.device) if rounded else torch.float32
+        return run_network(self.network, graphs, dtype, rounded=rounded)
 
     def _scores(self, crystals: Crystals, precision: Precision) -> pl.DataFrame:
         parts = np.array_split(np.arange(len(crystals)), len(crystals) // CRYSTALS_AT_ONCE + 1)

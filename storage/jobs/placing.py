@@ -50,7 +50,7 @@ def placed(executor: Executor, workspace: Workspace, device: str) -> Placed:
     seats = workspace.root / "locks"
     if not isinstance(executor, LocalExecutor):
         return Placed(executor, device, seats)
-    if device == "cpu" or devices.choose_device(device).type == "cpu":
+    if devices.means_processor(device) or devices.choose_device(device).type == "cpu":
         return Placed(executor, "cpu", seats)
     if device not in ("auto", "cuda"):  # one GPU, by its number
         return Placed(executor, device, seats, 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import threading
 from functools import lru_cache
 from pathlib import Path
@@ -18,8 +19,10 @@ _loading = threading.Lock()
 def load_model(folder: Path, device: str) -> Model:
     """For a job: the calling thread is set to use one core."""
     with _loading:
-        use_threads(1)
-        return _loaded(folder, device)
+        model = _loaded(folder, device)
+        if "torch" in sys.modules:
+            use_threads(1)
+        return model
 
 
 @lru_cache(maxsize=32)

@@ -9,8 +9,8 @@ from torch.nn.functional import linear, pad
 
 from matformer.network.batch import EDGE_STEP, Batch
 from matformer.network.fused import kernels
-from matformer.network.fused.simd import Array
 from matformer.network.weights import AttentionWeights
+from matformer.numerics.simd import Array
 
 _HAS_ONEDNN = platform.machine() == "x86_64" and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 

@@ -13,7 +13,8 @@ from matformer.graph.angles import N_ANGLES, N_SITE
 from matformer.graph.graphs import ANGLE_SCALE
 from matformer.network.fused.kernels import EPSILON
 from matformer.network.fused.products import Rounding, multiply
-from matformer.network.fused.simd import (
+from matformer.numerics.jit import kernel
+from matformer.numerics.simd import (
     LANES,
     LOG2_E,
     Array,
@@ -26,7 +27,6 @@ from matformer.network.fused.simd import (
     sum_of,
     times_sigmoid,
 )
-from matformer.numerics.jit import kernel
 
 TILE = 24  # edges
 

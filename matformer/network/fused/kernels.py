@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from matformer.network.fused.simd import (
+from matformer.numerics.jit import kernel
+from matformer.numerics.simd import (
     LANES,
     Array,
     add_to,
@@ -28,7 +29,6 @@ from matformer.network.fused.simd import (
     times_sigmoid,
     total,
 )
-from matformer.numerics.jit import kernel
 
 EPSILON = 1e-5  # of torch's LayerNorm
 

@@ -1,55 +1,110 @@
-"""A network and graphs, laid out for `blocks.run_blocks`."""
+"""A network and graphs, laid out for `blocks.run_blocks`. None of it needs torch."""
+
+from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
-import torch
 import xxhash
 from numpy.typing import DTypeLike
-from torch import Tensor
 
 from matformer.crystal.elements import MAX_NUMBER
 from matformer.errors import MatformerError
-from matformer.graph.angles import N_ANGLES
+from matformer.graph.angles import N_ANGLES, N_SITE
 from matformer.graph.graphs import Graphs
+from matformer.network.atom_features import N_FEATURES
 from matformer.network.fused.blocks import TILE, Inputs, Room, Weights, run_blocks
-from matformer.network.fused.products import PADDING, ROWS_AT_ONCE, Rounding, pack, rounding_pays
-from matformer.network.fused.simd import LANES, LOG2_E, Array
-from matformer.network.inputs import RichInputs, bond_weight
-from matformer.network.layer import USUAL_DEGREE, ResidualLayer
-from matformer.network.matformer import Matformer
-from matformer.network.shape import NetworkShape
+from matformer.network.fused.kernels import EPSILON
+from matformer.network.fused.products import (
+    PADDING,
+    ROWS_AT_ONCE,
+    Rounding,
+    mapped,
+    pack,
+    rounding_pays,
+)
+from matformer.network.shape import ERROR_WIDTH, USUAL_DEGREE, NetworkShape, bond_weight
+from matformer.numerics.simd import LANES, LOG2_E, Array
+
+if TYPE_CHECKING:
+    from matformer.network.matformer import Matformer
 
 BLOCK_NODES = 96
 CACHE_LINE = 64  # bytes
 
-_packed: WeakKeyDictionary[Matformer, tuple[int, Weights]] = WeakKeyDictionary()
+_packed: WeakKeyDictionary[Matformer, tuple[int, BlockNetwork]] = WeakKeyDictionary()
+
+
+def fits_blocks(shape: NetworkShape) -> bool:
+    """True of the `default` and `compact` presets."""
+    fits = shape.n_heads == 1 and shape.width % LANES == shape.n_gaussians % LANES == 0
+    return fits and shape.design == "residual"
 
 
 def runs_in_blocks(network: Matformer) -> bool:
-    """True of the `default` and `compact` presets on a processor."""
-    shape = network.shape
-    fits = shape.n_heads == 1 and shape.width % LANES == shape.n_gaussians % LANES == 0
-    return network.is_fused and shape.design == "residual" and fits
+    return network.is_fused and fits_blocks(network.shape)
 
 
 def pooled_features(network: Matformer, graphs: Graphs, *, rounded: bool) -> Array:
-    """(n_crystals, 2 width), as `Matformer.read_out` takes them."""
-    if len(graphs) and (graphs.angles.shape[1] != N_ANGLES or graphs.numbers.max() > MAX_NUMBER):
-        raise MatformerError("These graphs were not built with the settings of this network.")
-    shape, offsets, rounded = network.shape, graphs.node_offsets, rounded and rounding_pays()
-    starts = np.flatnonzero(np.diff(offsets[:-1] // BLOCK_NODES, prepend=-1))
-    cuts = np.append(starts, len(graphs))
-    n_nodes, n_edges = (np.diff(o[cuts]).max(initial=0) for o in (offsets, graphs.edge_offsets))
-    room = _room(shape, n_nodes, n_edges)
-    widest = max(rows.shape[1] for rows in room)
-    rounding = Rounding(
-        _zeros(ROWS_AT_ONCE * widest, dtype=np.int16), _zeros(ROWS_AT_ONCE * rounded)
-    )
-    out = _zeros(len(graphs), 2 * shape.width)
-    run_blocks(_weights(network, rounded), _inputs(graphs), cuts, room, rounding, out)
-    return out
+    """`BlockNetwork.pooled`, packed again whenever the weights have changed, as between epochs."""
+    arrays = {name: w.detach().contiguous().numpy() for name, w in network.state_dict().items()}
+    digest = xxhash.xxh3_64()
+    for array in arrays.values():
+        digest.update(array.data)
+    known = _packed.get(network)
+    if known is None or known[0] != digest.intdigest():
+        known = _packed[network] = digest.intdigest(), BlockNetwork(network.shape, arrays)
+    return known[1].pooled(graphs, rounded=rounded)
+
+
+class BlockNetwork:
+    """`arrays` are named as in `Matformer.state_dict`. A misfit among them is a `ValueError`."""
+
+    def __init__(self, shape: NetworkShape, arrays: Mapping[str, Array]) -> None:
+        if {name: array.shape for name, array in arrays.items()} != _sizes(shape):
+            raise ValueError("these weights are not of that shape")
+        self._shape, self._weights = shape, dict[bool, Weights]()
+        self._arrays = {name: array.astype(np.float32) for name, array in arrays.items()}
+
+    def pooled(self, graphs: Graphs, *, rounded: bool) -> Array:
+        """(n_crystals, 2 width), as `Matformer.read_out` takes them."""
+        if len(graphs) and (
+            graphs.angles.shape[1] != N_ANGLES or graphs.numbers.max() > MAX_NUMBER
+        ):
+            raise MatformerError("These graphs were not built with the settings of this network.")
+        shape, offsets, rounded = self._shape, graphs.node_offsets, rounded and rounding_pays()
+        if rounded not in self._weights:
+            self._weights[rounded] = _pack(shape, self._arrays, rounded)
+        starts = np.flatnonzero(np.diff(offsets[:-1] // BLOCK_NODES, prepend=-1))
+        cuts = np.append(starts, len(graphs))
+        n_nodes, n_edges = (np.diff(o[cuts]).max(initial=0) for o in (offsets, graphs.edge_offsets))
+        room = _room(shape, n_nodes, n_edges)
+        widest = max(rows.shape[1] for rows in room)
+        rounding = Rounding(
+            _zeros(ROWS_AT_ONCE * widest, dtype=np.int16), _zeros(ROWS_AT_ONCE * rounded)
+        )
+        out = _zeros(len(graphs), 2 * shape.width)
+        run_blocks(self._weights[rounded], _inputs(graphs), cuts, room, rounding, out)
+        return out
+
+    def read_out(self, pooled: Array) -> tuple[Array, Array, Array]:
+        """`Matformer.read_out` of a regression: the value, the log of its error, the features."""
+
+        def parts(name: str) -> tuple[Array, Array]:
+            return self._arrays[f"{name}.weight"], self._arrays[f"{name}.bias"]
+
+        def head(x: Array, first: str, last: str) -> Array:
+            half = mapped(x, *parts(first)) / 2
+            return mapped(half + half * np.tanh(half), *parts(last))[:, 0].copy()  # of its SiLU
+
+        features, (gain, shift) = pooled[:, : self._shape.width].copy(), parts("error_head.0")
+        seen = pooled - pooled.mean(axis=1, keepdims=True)
+        seen /= np.sqrt(np.square(seen).mean(axis=1, keepdims=True) + EPSILON)
+        log_error = head(seen * gain + shift, "error_head.1", "error_head.3")
+        return head(features, "readout.0", "readout.2"), log_error, features
 
 
 def _inputs(graphs: Graphs) -> Inputs:
@@ -67,7 +122,7 @@ def _inputs(graphs: Graphs) -> Inputs:
         receivers=plain(np.repeat(np.arange(len(graphs.degree)), graphs.degree)),
         shares=plain(graphs.shares, np.float32),
         sites=plain(graphs.sites, np.float32),
-        repeats=plain(graphs.count * bond_weight(torch.from_numpy(distance)).numpy(), np.float32),
+        repeats=plain(graphs.count * bond_weight(distance), np.float32),
         distance=distance,
         angles=plain(graphs.angles, np.int16),
     )
@@ -101,56 +156,81 @@ def _zeros(*shape: int, dtype: DTypeLike = np.float32) -> Array:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def _weights(network: Matformer, rounded: bool) -> Weights:
-    """Packed again whenever the weights have changed, as they do between epochs."""
-    digest = xxhash.xxh3_64(seed=rounded)
-    for tensor in (*network.parameters(), *network.buffers()):
-        digest.update(tensor.detach().contiguous().numpy().data)
-    known = _packed.get(network)
-    if known is None or known[0] != digest.intdigest():
-        with torch.no_grad(), torch.autocast("cpu", enabled=False):
-            known = _packed[network] = digest.intdigest(), _pack(network, rounded)
-    return known[1]
+def _sizes(shape: NetworkShape) -> dict[str, tuple[int, ...]]:
+    """The kernel checks no bounds, so every array is held to these."""
+    width, d, n_elements = shape.width, shape.head_width, MAX_NUMBER + 1
+    sizes: dict[str, tuple[int, ...]] = {
+        "inputs.elements": (n_elements, N_FEATURES),
+        "inputs.own": (n_elements, width),
+    }
+    modules: dict[str, tuple[int, ...]] = {
+        "inputs.atom": (width, N_FEATURES),
+        "inputs.pair": (2 * d, width),
+        "inputs.site": (width, N_SITE),
+        "inputs.radial": (d, shape.n_gaussians + N_ANGLES + 4),
+        "atoms.0": (width, width),
+        "readout.0": (width, width),
+        "readout.2": (shape.n_classes or 1, width),
+    }
+    if not shape.n_classes:
+        modules["error_head.0"] = (2 * width,)
+        modules |= {"error_head.1": (ERROR_WIDTH, 2 * width), "error_head.3": (1, ERROR_WIDTH)}
+    layer: dict[str, tuple[int, ...]] = {
+        "attention.QKV": (3 * d, width),
+        "attention.E": (d, d),
+        "attention.U": (3 * d, 3 * d),
+        "attention.M": (d, 3 * d),
+        "attention.gate_norm": (3 * d,),
+        "attention.message_norm": (d,),
+        **dict.fromkeys(("before", "between"), (width,)),
+        **{"J": (width, d), "C": (width, width), "AB": (2 * width, width), "D": (width, width)},
+    }
+    modules |= {f"layers.{n}.{k}": size for n in range(shape.n_layers) for k, size in layer.items()}
+    for name, size in modules.items():
+        sizes[f"{name}.weight"] = size
+        if not name.endswith((".site", ".E", ".C")):
+            sizes[f"{name}.bias"] = size[:1]
+    return sizes
 
 
-def _pack(network: Matformer, rounded: bool) -> Weights:
-    def linear(weight: Tensor, bias: Tensor | None = None) -> Array:
-        offsets = None if bias is None else bias.detach().numpy()
-        return pack(weight.detach().numpy(), offsets, rounded=rounded)
+def _pack(shape: NetworkShape, arrays: Mapping[str, Array], rounded: bool) -> Weights:
+    def linear(weight: Array, bias: Array | None = None) -> Array:
+        return pack(weight, bias, rounded=rounded)
 
-    def of_layer(layer: ResidualLayer) -> list[Array]:
-        a, before, between, d = (
-            layer.attention,
-            layer.before,
-            layer.between,
-            network.shape.head_width,
-        )
-        receiver, sender, edge = a.U.weight.split(d, dim=1)
-        qkv, qkv_bias = a.QKV.weight * before.weight, a.QKV(before.bias)
+    def module(name: str) -> Array:
+        return linear(arrays[f"{name}.weight"], arrays.get(f"{name}.bias"))
+
+    def of_layer(at: str) -> list[Array]:
+        def own(kind: str) -> dict[str, Array]:
+            names = (name for name in arrays if name.startswith(at) and name.endswith(kind))
+            return {name.split(".")[-2]: arrays[name] for name in names}
+
+        w, b, d = own("weight"), own("bias"), shape.head_width
+        receiver, sender, edge = np.split(w["U"], 3, axis=1)
+        qkv, qkv_bias = w["QKV"] * w["before"], w["QKV"] @ b["before"] + b["QKV"]
         return [
-            linear(qkv.roll(d, 0), qkv_bias.roll(d)),
-            linear(torch.cat([receiver, sender]), torch.cat([a.U.bias, 0 * a.U.bias])),
-            linear(torch.cat([a.E.weight, edge @ a.E.weight])),
-            -LOG2_E * torch.stack([a.gate_norm.weight, a.gate_norm.bias]).numpy(),
-            linear(a.M.weight, a.M.bias),
-            torch.stack([a.message_norm.weight, a.message_norm.bias]).numpy(),
-            linear(layer.J.weight / USUAL_DEGREE, layer.J.bias),
-            between.weight.detach().numpy(),
-            linear(layer.C.weight * between.weight, layer.C(between.bias) + between.bias),
-            linear(layer.AB.weight, layer.AB.bias),
-            linear(layer.D.weight, layer.D.bias),
+            linear(np.roll(qkv, d, axis=0), np.roll(qkv_bias, d)),
+            linear(np.vstack([receiver, sender]), np.append(b["U"], 0 * b["U"])),
+            linear(np.vstack([w["E"], mapped(edge, w["E"].T)])),
+            -LOG2_E * np.stack([w["gate_norm"], b["gate_norm"]]),
+            linear(w["M"], b["M"]),
+            np.stack([w["message_norm"], b["message_norm"]]),
+            linear(w["J"] / USUAL_DEGREE, b["J"]),
+            w["between"],
+            linear(w["C"] * w["between"], w["C"] @ b["between"] + b["between"]),
+            linear(w["AB"], b["AB"]),
+            linear(w["D"], b["D"]),
         ]
 
-    inputs, atoms = network.inputs, network.get_submodule("atoms.0")
-    assert isinstance(inputs, RichInputs) and isinstance(atoms, torch.nn.Linear)
-    layers = (of_layer(layer) for layer in network.layers if isinstance(layer, ResidualLayer))
-    arrays = [
-        (inputs.atom(inputs.elements) + inputs.own).numpy(),
-        torch.linspace(0, 1, inputs.n_gaussians).numpy(),
-        *(linear(m.weight, m.bias) for m in (inputs.site, inputs.pair, inputs.radial, atoms)),
+    atom = (arrays[f"inputs.{name}"] for name in ("elements", "atom.weight", "atom.bias"))
+    layers = (of_layer(f"layers.{n}.") for n in range(shape.n_layers))
+    laid_out = [
+        mapped(*atom) + arrays["inputs.own"],
+        np.linspace(0, 1, shape.n_gaussians),
+        *map(module, ("inputs.site", "inputs.pair", "inputs.radial", "atoms.0")),
         *map(np.stack, zip(*layers, strict=True)),
     ]
-    aligned = [_zeros(*array.shape) for array in arrays]
-    for place, array in zip(aligned, arrays, strict=True):
+    aligned = [_zeros(*array.shape) for array in laid_out]
+    for place, array in zip(aligned, laid_out, strict=True):
         place[...] = array
     return Weights(*aligned)

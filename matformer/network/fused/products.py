@@ -18,7 +18,8 @@ from numba.core import cgutils
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
-from matformer.network.fused.simd import (
+from matformer.numerics.jit import kernel
+from matformer.numerics.simd import (
     FLOATS,
     LANES,
     WORDS,
@@ -29,7 +30,6 @@ from matformer.network.fused.simd import (
     store_rounded,
     sum_of,
 )
-from matformer.numerics.jit import kernel
 
 FULL = 32_000
 ROWS_AT_ONCE = 96
@@ -83,8 +83,13 @@ def pack(weight: Array, bias: Array | None, *, rounded: bool) -> Array:
     return rows.reshape(-1, LANES, rows.shape[1]).transpose(0, 2, 1).copy().view(np.float32)
 
 
-def _multiply_pairs(builder: Any, a: Any, b: Any) -> Any:
-    """In each word, the sum of the products of its two halves."""
+def _add_pairs(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    """To each word of `total`, the products of its two halves in `a` and `b`."""
+    if "+avx512vnni" in _features():
+        kind, name = ir.FunctionType(WORDS, [WORDS] * 3), "llvm.x86.avx512.vpdpwssd.512"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, name), [total, a, b]
+        )
     if "+avx512bw" in _features():
         name, n_words = "llvm.x86.avx512.pmaddw.d.512", LANES
     else:
@@ -101,7 +106,8 @@ def _multiply_pairs(builder: Any, a: Any, b: Any) -> Any:
         lanes = ir.Constant(words, list(range(first, first + n_words)))
         pair = [builder.bitcast(builder.shuffle_vector(x, x, lanes), halves) for x in (a, b)]
         parts.append(builder.call(function, pair))
-    return builder.shuffle_vector(parts[0], parts[-1], ir.Constant(WORDS, list(range(LANES))))
+    lanes = ir.Constant(WORDS, list(range(LANES)))
+    return builder.add(total, builder.shuffle_vector(parts[0], parts[-1], lanes))
 
 
 @intrinsic
@@ -146,7 +152,7 @@ def multiply_tiles(
                 )
                 values, so_far = broadcast(builder, value), builder.load(total)
                 if is_rounded:
-                    more = builder.add(so_far, _multiply_pairs(builder, values, column))
+                    more = _add_pairs(builder, so_far, column, values)
                 else:
                     product = builder.fmul(values, column, flags=("contract",))
                     more = builder.fadd(so_far, product, flags=("contract",))
@@ -204,3 +210,14 @@ def multiply(
                     words, row * 2 * depth + c, load(x, start + row * stride + c) * factor
                 )
         multiply_tiles(words, 0, depth, n, scales, weights, out, at)
+
+
+def mapped(x: Array, weight: Array, bias: Array | None = None) -> Array:
+    """`x @ weight.T + bias` on the calling thread alone, where numpy's would take every core."""
+    n_spare = -len(weight) % LANES
+    offsets = None if bias is None else np.pad(bias, (0, n_spare))
+    packed = pack(np.pad(weight, ((0, n_spare), (0, 0))), offsets, rounded=False)
+    rows = np.zeros((len(x) + PADDING, x.shape[1]), np.float32)
+    rows[: len(x)], out = x, np.empty((len(rows), len(weight) + n_spare), np.float32)
+    multiply(rows, 0, len(x), packed, out, Rounding(np.empty(0, np.int16), np.empty(0, np.float32)))
+    return out[: len(x), : len(weight)]

@@ -6,8 +6,8 @@ A row holds an atom's features by degree, then component, then channel, in whole
 import numpy as np
 
 from matformer.network.fused.products import aligned, multiply_tiles
-from matformer.network.fused.simd import LANES, Array, add_to, load, sigmoid, spread, store, sum_of
 from matformer.numerics.jit import kernel
+from matformer.numerics.simd import LANES, Array, add_to, load, sigmoid, spread, store, sum_of
 
 ROWS_AT_ONCE = 48
 

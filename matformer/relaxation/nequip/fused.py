@@ -12,8 +12,8 @@ import numpy as np
 from torch import Tensor
 
 from matformer.network.fused.products import PADDING, aligned, pack
-from matformer.network.fused.simd import LANES, Array
 from matformer.numerics.ragged import offsets_of
+from matformer.numerics.simd import LANES, Array
 from matformer.relaxation.force_field import Cell
 from matformer.relaxation.nequip import atom_kernels, kernels
 from matformer.relaxation.nequip.bonds import Bonds, distinct_bonds

@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 from torch import Tensor
 
-from matformer.network.fused.simd import LANES, Array, load, spread, store, sum_of
 from matformer.numerics.jit import kernel
+from matformer.numerics.simd import LANES, Array, load, spread, store, sum_of
 
 _POWERS = [(a, b, c) for a in range(4) for b in range(4 - a) for c in range(4 - a - b)]
 _N_TERMS = len(_POWERS)

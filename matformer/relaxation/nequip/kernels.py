@@ -22,8 +22,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from matformer.network.fused.products import aligned
-from matformer.network.fused.simd import LANES, add_to, load, spread, store
 from matformer.numerics.jit import kernel
+from matformer.numerics.simd import LANES, add_to, load, spread, store
 from matformer.relaxation.nequip.edge_loops import spread_to_edges, sum_edges
 
 Array = NDArray[Any]

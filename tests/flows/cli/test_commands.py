@@ -50,10 +50,11 @@ def test_help_imports_nothing_heavy(tmp_path):
     assert not heavy & imports_of("--help", cwd=tmp_path)
 
 
-def test_predict_needs_no_prefect_database_or_workspace(shared, tmp_path):
-    imported = imports_of("predict", shared / "structures/cif/LiFePO4.cif", cwd=tmp_path)
-    assert "torch" in imported
-    assert not {"prefect", "duckdb", "pandas", "mp_api"} & imported
+def test_predict_needs_no_prefect_database_workspace_or_torch(shared, tmp_path):
+    asked = "predict", shared / "structures/cif/LiFePO4.cif", "--device", "cpu"
+    imported = imports_of(*asked, cwd=tmp_path)
+    assert "numba" in imported
+    assert not {"prefect", "duckdb", "pandas", "mp_api", "torch"} & imported
     assert list(tmp_path.iterdir()) == []
 
 

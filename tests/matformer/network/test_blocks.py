@@ -13,7 +13,7 @@ from matformer.crystal.crystals import Crystals
 from matformer.errors import MatformerError
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import Graphs, GraphSettings
-from matformer.network.fused.packing import BLOCK_NODES, runs_in_blocks
+from matformer.network.fused.packing import BLOCK_NODES, BlockNetwork, runs_in_blocks
 from matformer.network.fused.products import ROWS_AT_ONCE, Rounding, multiply, pack, rounding_pays
 from matformer.trained.inference import run_network
 from tests.libraries import clean_environment
@@ -53,7 +53,9 @@ def test_it_agrees_with_the_readable_layer(graphs, preset, rounded, tolerance):
     assert runs_in_blocks(fused) and not runs_in_blocks(readable)
     expected = run_network(readable, graphs, torch.float32)
     found = run_network(fused, graphs, torch.float32, rounded=rounded)
-    for ours, theirs in zip(found, expected, strict=True):
+    alone = BlockNetwork(fused.shape, {k: w.numpy() for k, w in fused.state_dict().items()})
+    without_torch = alone.read_out(alone.pooled(graphs, rounded=rounded))
+    for ours, theirs in zip([*found, *without_torch], 2 * expected, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=tolerance, rtol=tolerance)
 
 
@@ -111,7 +113,12 @@ def test_products_are_right_at_any_scale_and_never_overflow(sizes, scale, kind, 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="compiles for other x86 processors")
 @pytest.mark.parametrize(
     ("name", "features", "expected"),
-    [("znver4", "+avx2,+avx512bw", {"zmm"}), ("haswell", "+avx2", {"ymm"}), ("nehalem", "", set())],
+    [
+        ("skylake-avx512", "+avx2,+avx512bw", {"zmm"}),
+        ("znver4", "+avx2,+avx512bw,+avx512vnni", {"zmm"}),
+        ("haswell", "+avx2", {"ymm"}),
+        ("nehalem", "", set()),
+    ],
 )
 def test_it_compiles_for_other_processors(name, features, expected):
     machine = clean_environment(NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)

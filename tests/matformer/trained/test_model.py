@@ -1,8 +1,11 @@
 """`matformer.load(...).predict(...)`."""
 
+import shutil
+
 import numpy as np
 import polars as pl
 import pytest
+import safetensors.numpy
 from ase import Atoms
 from ase.build import bulk
 from pymatgen.core import Composition, Element, Structure
@@ -55,6 +58,23 @@ def test_the_threshold_changes_only_p_within(model):
 def test_an_unusable_structure_is_named(model, bad, reason):
     with pytest.raises(matformer.CrystalError, match=f"{reason}: structure 1"):
         model.predict([bulk("Cu"), bad])
+
+
+def test_a_network_that_a_program_changes_is_the_one_that_scores():
+    model = matformer.load("jarvis-formation-energy", device="cpu")
+    [before] = model.predict(bulk("Si"))["value"]
+    model.network.readout[2].bias.data += 1
+    [after] = model.predict(bulk("Si"))["value"]
+    assert after - before == pytest.approx(model.card.scaling.scale, abs=1e-4)
+
+
+def test_weights_of_another_size_are_refused(model, tmp_path):
+    path = shutil.copytree(model.folder, tmp_path / "model") / "weights.safetensors"
+    arrays = safetensors.numpy.load_file(path)
+    arrays["layers.3.D.weight"] = arrays["layers.3.D.weight"][:64]
+    safetensors.numpy.save_file(arrays, path)
+    with pytest.raises(matformer.MatformerError, match="missing or damaged"):
+        matformer.load(path.parent, device="cpu")
 
 
 def test_an_unknown_model_lists_the_bundled_ones():

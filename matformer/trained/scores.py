@@ -1,0 +1,40 @@
+"""From a network's outputs to the scores that are stored."""
+
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from matformer.graph.graphs import Graphs
+from matformer.network.fused.products import mapped
+from matformer.network.scaling import LabelScaling
+from matformer.trust.domain import Domain, Reference
+
+
+class Outputs(NamedTuple):
+    """`network.matformer.Output`, as arrays."""
+
+    value: NDArray[np.float32]
+    log_error: NDArray[np.float32]
+    features: NDArray[np.float32]
+
+
+def tabulate_scores(
+    outputs: Outputs, graphs: Graphs, scaling: LabelScaling, domain: Domain, reference: Reference
+) -> pl.DataFrame:
+    """What is kept of each crystal. `estimates` turns it into values and probabilities."""
+    whitened = mapped(outputs.features - reference.centre, reference.whitening.T)
+    novelty = np.square(whitened).mean(axis=1)
+    scores = pl.DataFrame(
+        {
+            "estimate": scaling.restore(outputs.value, graphs),
+            "log_error": outputs.log_error,
+            "log_novelty": np.log(novelty + 1e-12) / 2,  # of the Mahalanobis distance
+            "in_domain": domain.holds(graphs),
+            "seen_in_training": reference.has_seen(graphs),
+        }
+    )
+    if reference.landmarks is None:
+        return scores
+    return scores.with_columns(distance=reference.landmarks.distances(whitened))
