@@ -5,7 +5,8 @@ has neither bfloat16 nor a vector exponential. An array of int16 is taken to hol
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -114,6 +115,19 @@ def store_rounded(_: Any, array: Any, index: Any, value: Any) -> Any:
         builder.store(whole, _pointer(context, builder, signature, args)[0], align=2)
 
     return types.void(array, types.intp, vector), generate
+
+
+@contextmanager
+def rolled_loop(builder: Any, stop: Any, step: int = 1) -> Iterator[Any]:
+    """One that LLVM may not unroll, which would push its sums out of the registers."""
+    with cgutils.for_range_slice(builder, stop.type(0), stop, stop.type(step)) as (index, _):
+        yield index
+        last = builder.block
+    module = builder.module
+    hint = module.add_metadata(["llvm.loop.unroll.disable"])
+    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = loop, hint
+    last.terminator.set_metadata("llvm.loop", loop)
 
 
 def broadcast(builder: Any, value: Any) -> Any:

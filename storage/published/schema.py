@@ -142,7 +142,7 @@ TABLES = {
             "oxidation_states": Column("VARCHAR", "The likeliest such states: Li+1 Fe+3 O-2"),
             "space_group": Column(
                 "INTEGER",
-                "Number, of this row's cell, to 0.1 Å; past rank 1,000 it may be null",
+                "Number, of this row's cell, to 0.1 Å; past rank 200 it may be null",
             ),
             "novelty": Column(
                 "VARCHAR",

@@ -53,7 +53,7 @@ from storage.disk.workspace import Workspace
 log = logging.getLogger(__name__)
 
 AGAIN = "relaxed_"  # starts the names of the funnel's steps after the first ranking
-N_SYMMETRISED = 1000
+N_SYMMETRISED = 200
 
 
 class PendingRun(NamedTuple):

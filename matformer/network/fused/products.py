@@ -9,6 +9,7 @@ length `FULL`, so that by Cauchy and Schwarz no sum can overflow.
 """
 
 from functools import cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ from matformer.numerics.simd import (
     Array,
     broadcast,
     load,
+    rolled_loop,
     spread,
     store_rounded,
     sum_of,
@@ -61,6 +63,11 @@ def register_floats() -> int:
 def _tile_height() -> int:
     """As many rows as have their sums in registers."""
     return 12 if "+avx512bw" in _features() else 6
+
+
+def _tile_widths() -> tuple[int, ...]:
+    """In panels, widest first. Each input that is read then serves that many products."""
+    return (2, 1) if "+avx512bw" in _features() else (1,)
 
 
 @kernel
@@ -138,27 +145,27 @@ def multiply_tiles(
         depth = builder.sub(height, number(2))
         width = builder.sdiv(builder.extract_value(out.strides, 0), number(4))
         inputs = builder.gep(builder.bitcast(x.data, kind.element.as_pointer()), [start])
-        sums = [cgutils.alloca_once(builder, kind) for _ in rows]
 
         def lanes(pointer: Any, index: Any, of: Any = FLOATS) -> Any:
             place = builder.gep(pointer, [builder.mul(index, number(LANES))])
             return builder.load(builder.bitcast(place, of.as_pointer()), align=4)
 
-        def add_products(panel: Any, tile: list[Any], k: Any) -> None:
-            column = lanes(panel, k, kind)
-            for row, total in zip(tile, sums, strict=True):
+        def add_products(panels: list[Any], tile: list[Any], sums: list[Any], k: Any) -> None:
+            columns = [lanes(panel, k, kind) for panel in panels]
+            for row, *totals in zip(tile, *sums, strict=True):
                 value = builder.load(
                     builder.gep(inputs, [builder.add(builder.mul(row, stride), k)])
                 )
-                values, so_far = broadcast(builder, value), builder.load(total)
-                if is_rounded:
-                    more = _add_pairs(builder, so_far, column, values)
-                else:
-                    product = builder.fmul(values, column, flags=("contract",))
-                    more = builder.fadd(so_far, product, flags=("contract",))
-                builder.store(more, total)
+                values = broadcast(builder, value)
+                for column, total in zip(columns, totals, strict=True):
+                    if is_rounded:
+                        more = _add_pairs(builder, builder.load(total), column, values)
+                    else:
+                        product = builder.fmul(values, column, flags=("contract",))
+                        more = builder.fadd(builder.load(total), product, flags=("contract",))
+                    builder.store(more, total)
 
-        def write(panel: Any, tile: list[Any], column: Any) -> None:
+        def write(panel: Any, tile: list[Any], sums: list[Any], column: Any) -> None:
             bias, scale = lanes(panel, depth), lanes(panel, builder.add(depth, number(1)))
             for row, total in zip(tile, sums, strict=True):
                 value = builder.load(total)
@@ -170,16 +177,27 @@ def multiply_tiles(
                 pointer = builder.bitcast(builder.gep(out.data, [place]), FLOATS.as_pointer())
                 builder.store(builder.fadd(value, bias, flags=("contract",)), pointer, align=4)
 
-        with cgutils.for_range(builder, n_panels) as each:
-            column = builder.mul(each.index, number(LANES))
-            panel = builder.gep(weights.data, [builder.mul(column, height)])
+        def down_the_rows(first: Any, n_wide: int) -> None:
+            columns = [
+                builder.mul(builder.add(first, number(n)), number(LANES)) for n in range(n_wide)
+            ]
+            panels = [builder.gep(weights.data, [builder.mul(each, height)]) for each in columns]
+            sums = [[cgutils.alloca_once(builder, kind) for _ in rows] for _ in panels]
             with cgutils.for_range_slice(builder, number(0), n_rows, number(len(rows))) as (top, _):
                 tile = [builder.add(top, number(row)) for row in rows]
-                for total in sums:
+                for total in chain(*sums):
                     builder.store(ir.Constant(kind, None), total)
-                with cgutils.for_range(builder, depth) as step:
-                    add_products(panel, tile, step.index)
-                write(panel, tile, column)
+                with rolled_loop(builder, depth) as step:
+                    add_products(panels, tile, sums, step)
+                for panel, own, column in zip(panels, sums, columns, strict=True):
+                    write(panel, tile, own, column)
+
+        done = number(0)
+        for n_wide in _tile_widths():
+            end = builder.sub(n_panels, builder.srem(n_panels, number(n_wide)))
+            with cgutils.for_range_slice(builder, done, end, number(n_wide)) as (first, _):
+                down_the_rows(first, n_wide)
+            done = end
 
     n = types.intp
     return types.void(x, n, n, n, scales, weights, out, n), generate

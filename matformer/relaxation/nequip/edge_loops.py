@@ -4,8 +4,7 @@ Each takes as many channels at once as leave all its sums in the processor's reg
 flat, and the names are those of `kernels`. A path's channels are a multiple of `CHANNELS`.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -15,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from matformer.network.fused.products import register_floats
+from matformer.numerics.simd import rolled_loop
 
 CHANNELS = 32
 _FLOAT, _INDEX = ir.FloatType(), ir.IntType(64)
@@ -72,11 +72,6 @@ class _Code:
         pointer, number = self.place(*where), self.builder.extract_element(lanes, _INDEX(0))
         self.builder.store(self.builder.fadd(self.builder.load(pointer), number), pointer)
 
-    @contextmanager
-    def loop(self, stop: Any, step: int = 1) -> Iterator[Any]:
-        with cgutils.for_range_slice(self.builder, _INDEX(0), stop, _INDEX(step)) as (index, _):
-            yield index
-
     @staticmethod
     def _lanes(order: list[int]) -> Any:
         return ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
@@ -104,15 +99,15 @@ def sum_edges(builder: Any, n: int, *given: Any) -> None:
     """T (n_in, n, n_channels), of one receiver and path. `w` is room for its edges' weights."""
     x, rows, y, knots, ways, radial, w, t, n_edges, n_in, n_channels, y_stride = given
     code = _Code(builder, 4)
-    with code.loop(n_edges) as e:
+    with rolled_loop(builder, n_edges) as e:
         way, knot = code.spread(ways, e), (builder.load(code.place(knots, e)), 4)
-        with code.loop(n_channels, code.width) as c:
+        with rolled_loop(builder, n_channels, code.width) as c:
             powers = [code.load(radial, (knot, n_channels), (p, n_channels), c) for p in range(4)]
             code.store(reduce(lambda a, b: code.times(a, way, b), powers), w, (e, n_channels), c)
     code = _Code(builder, n)
-    with code.loop(n_in) as m, code.loop(n_channels, code.width) as c:
+    with rolled_loop(builder, n_in) as m, rolled_loop(builder, n_channels, code.width) as c:
         sums = code.sums(n)
-        with code.loop(n_edges) as e:
+        with rolled_loop(builder, n_edges) as e:
             feature = code.load(x, builder.load(code.place(rows, e)), (m, n_channels), c)
             sent = code.times(code.load(w, (e, n_channels), c), feature)
             for k, total in enumerate(sums):
@@ -128,16 +123,16 @@ def spread_to_edges(builder: Any, n: int, *given: Any) -> None:
         given
     )
     code = _Code(builder, n + 3)
-    with code.loop(n_edges) as e:
+    with rolled_loop(builder, n_edges) as e:
         row, knot = builder.load(code.place(rows, e)), (builder.load(code.place(knots, e)), 4)
         by_way, *by_y = code.sums(1 + (n if n > 1 else 0))  # the first harmonic is a constant
-        with code.loop(n_channels, code.width) as c:
+        with rolled_loop(builder, n_channels, code.width) as c:
             way = code.spread(ways, e)
             powers = [code.load(radial, (knot, n_channels), (p, n_channels), c) for p in range(4)]
             slope, weight = powers[0], code.times(powers[0], way, powers[1])
             for power in powers[2:]:
                 slope, weight = code.times(slope, way, weight), code.times(weight, way, power)
-            with code.loop(n_in) as m:
+            with rolled_loop(builder, n_in) as m:
                 at = row, (m, n_channels), c
                 feature, d_sent = code.load(x, *at), None
                 sent = code.times(weight, feature)
