@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 
 import pyarrow as pa
@@ -18,8 +19,9 @@ from storage.disk.workspace import Workspace
 from storage.intake.sources import require_crystals
 from storage.jobs.progress import ProgressBar
 
-VERSION = 1  # raised when types may be found differently
+VERSION = 2  # raised when types may be found differently
 _GIVEN = [f"given_{name}" for name in STRUCTURE_SCHEMA.names]
+_DESCRIBING = ("type", "id", "elements", "chance", "parents")
 
 Known = Iterator[tuple[str, Crystal]]
 
@@ -72,6 +74,7 @@ def _table(prototypes: Sequence[Prototype]) -> pa.Table:
         "type": pa.array(facts, pa.string()),
         "id": pa.array([member.id for member in members], pa.string()),
         "elements": pa.array([member.elements for member in members], pa.list_(pa.int16())),
+        "parents": pa.array([json.dumps(member.parents) for member in members], pa.string()),
         "chance": pa.array([member.chance for member in members], pa.float64()),
     }
     for names, part in ((STRUCTURE_SCHEMA.names, "cell"), (_GIVEN, "given")):
@@ -80,21 +83,28 @@ def _table(prototypes: Sequence[Prototype]) -> pa.Table:
     return pa.table(columns)
 
 
+@lru_cache(maxsize=64)
+def _parsed(parents: str) -> tuple[tuple[int, ...], ...]:
+    return tuple(map(tuple, json.loads(parents)))
+
+
 def _read(folder: Path) -> list[Prototype] | None:
     for path in usable_shards(folder):
         with suppress(pa.ArrowException, OSError):
             table, prototypes = pq.ParquetFile(path).read(), []
             cells = Crystals.from_arrow(table)
             given = Crystals.from_arrow(table.select(_GIVEN).rename_columns(STRUCTURE_SCHEMA.names))
-            columns = (table[name].to_pylist() for name in ("type", "id", "elements", "chance"))
-            for row, (facts, id, elements, chance) in enumerate(zip(*columns, strict=True)):
+            columns = (table[name].to_pylist() for name in _DESCRIBING)
+            for row, (facts, id, elements, chance, parents) in enumerate(
+                zip(*columns, strict=True)
+            ):
                 if facts:
                     name, group, counts, swaps = json.loads(facts)
                     prototypes.append(
                         Prototype(name, group, tuple(counts), [], {*map(tuple, swaps)})
                     )
                 prototypes[-1].members.append(
-                    Member(id, tuple(elements), cells[row], given[row], chance)
+                    Member(id, tuple(elements), cells[row], given[row], chance, _parsed(parents))
                 )
             return prototypes
     return None

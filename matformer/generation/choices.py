@@ -35,7 +35,14 @@ class Decorator:
         self.members = [(each, member) for each in prototypes for member in each.members]
         sizes = [len(each.members) for each in prototypes]
         self._starts, self._owner = offsets_of(sizes)[:-1], np.repeat(np.arange(len(sizes)), sizes)
-        self._elements = np.array([member.elements for _, member in self.members])
+        # Superstructures of one parent share their voters.
+        families: dict[tuple[tuple[int, ...], ...], int] = {}
+        voters = (member.parents or (member.elements,) for _, member in self.members)
+        self._family = np.array([families.setdefault(each, len(families)) for each in voters])
+        self._elements = np.array([elements for each in families for elements in each])
+        self._first_voters = offsets_of(list(map(len, families)))[:-1]
+        # Yet a known crystal's own cell is a better guess than an ordering on another's.
+        self._lends = np.array([1 / (len(m.parents) or 1) for _, m in self.members])[:, None]
         self._chances = np.array([member.chance for _, member in self.members])
         self._counts = np.array([each.counts for each in prototypes])
         self._orders = element_orders(self._counts.shape[1])
@@ -48,12 +55,13 @@ class Decorator:
     def choose(self, system: System, n_best: int | None, weights: Floats | None = None) -> Choices:
         """`weights` (n_members, n_orders) are further factors on the votes."""
         placed = np.array(system)[self._orders]  # (n_orders, n_slots)
-        votes = np.repeat(self._chances[:, None], len(placed), axis=1)
-        votes = votes if weights is None else votes * weights
+        votes = np.ones((len(self._elements), len(placed)))
         for slot in range(len(system)):
             votes *= substitution_chances()[:, placed[:, slot]][self._elements[:, slot]]
-        strongest = np.maximum.reduceat(votes, self._starts)
-        voters = np.where(votes == strongest[self._owner], np.arange(len(votes))[:, None], 0)
+        votes = np.add.reduceat(votes, self._first_voters)[self._family] * self._chances[:, None]
+        votes = votes if weights is None else votes * weights
+        strongest = np.maximum.reduceat(lent := votes * self._lends, self._starts)
+        voters = np.where(lent == strongest[self._owner], np.arange(len(votes))[:, None], 0)
         member = np.maximum.reduceat(voters, self._starts).ravel()
 
         balance = charge_balance(

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from itertools import permutations
 from math import gcd
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from numpy.typing import NDArray
 from matformer.crystal.crystals import Crystal
 from matformer.generation.derivatives import STAND_IN, Derivative, derivatives
 from matformer.generation.shapes import describe_shape
+from matformer.generation.superstructures import superstructures
 from matformer.generation.symmetry import Symmetry, find_symmetry
 from matformer.numerics.arrays import Floats, Ints
 from matformer.numerics.ragged import offsets_of
@@ -29,6 +31,7 @@ MAX_SLOTS = 6
 MAX_CENTRING = 4  # a face-centred cell holds four primitive ones
 # Root mean square differences of `describe_shape`.
 LIKE_SHAPE, SAME_SHAPE = 0.06, 0.015
+COMMON = 8  # members of a binary type whose superstructures are made
 N_COMPARED = 8  # of a type's members, with a crystal that may be of it
 
 
@@ -38,6 +41,8 @@ class Member(NamedTuple):
     cell: Crystal  # standard and primitive
     given: Crystal  # as its source has it
     chance: float  # 1 for a known crystal, and less for a derivative
+    # A superstructure stands for every member of its parent type: their elements in its slots.
+    parents: tuple[tuple[int, ...], ...] = ()
 
     def with_elements(self, elements: Iterable[int], counts: Iterable[int]) -> Crystal:
         numbers = np.repeat(np.array(list(elements), np.int16), list(counts))
@@ -59,6 +64,7 @@ class _Analysed(NamedTuple):
     symmetry: Symmetry
     elements: NDArray[np.int16]  # by rising count
     origin: Derivative
+    parent: Prototype | None = None  # of a superstructure
 
 
 def find_prototypes(
@@ -68,14 +74,15 @@ def find_prototypes(
 
     Given `sizes`, the types with those numbers of elements, derivatives among them.
     """
-    by_counts: dict[tuple[int, ...], list[_Analysed]] = defaultdict(list)
+    analysed, binaries = [], []
     for id, crystal in crystals:
         for origin, symmetry in _with_derivatives(crystal, max_atoms, sizes):
-            elements, counts = np.unique(symmetry.cell.numbers, return_counts=True)
-            order = np.argsort(counts, kind="stable")
-            analysed = _Analysed(id, crystal, symmetry, elements[order], origin)
-            by_counts[tuple(counts[order].tolist())].append(analysed)
-    found = [each for counts in sorted(by_counts) for each in _cluster(counts, by_counts[counts])]
+            each = _analysed(id, crystal, symmetry, origin)
+            if sizes is None or len(each.elements) in sizes:
+                analysed.append(each)
+            if len(each.elements) == 2 and origin.chance == 1 and 3 in (sizes or ()):
+                binaries.append(each)
+    found = _types([*analysed, *_superstructures(_types(binaries), max_atoms)])
     found.sort(key=lambda prototype: -len(prototype.members))
     n_named: dict[str, int] = defaultdict(int)
     for prototype in found:
@@ -83,6 +90,30 @@ def find_prototypes(
         if n_named[prototype.name] > 1:
             prototype.name += f"-{n_named[prototype.name]}"
     return found
+
+
+def _analysed(id: str, given: Crystal, symmetry: Symmetry, origin: Derivative) -> _Analysed:
+    elements, counts = np.unique(symmetry.cell.numbers, return_counts=True)
+    return _Analysed(id, given, symmetry, elements[np.argsort(counts, kind="stable")], origin)
+
+
+def _types(crystals: Iterable[_Analysed]) -> list[Prototype]:
+    by_counts: dict[tuple[int, ...], list[_Analysed]] = defaultdict(list)
+    for each in crystals:
+        counts = np.bincount(each.symmetry.cell.numbers)[each.elements]
+        by_counts[tuple(counts.tolist())].append(each)
+    return [each for counts in sorted(by_counts) for each in _cluster(counts, by_counts[counts])]
+
+
+def _superstructures(types: Iterable[Prototype], max_atoms: int) -> Iterator[_Analysed]:
+    for parent in (each for each in types if len(each.members) >= COMMON):
+        founder = parent.members[0]
+        for element in founder.elements if STAND_IN not in founder.elements else ():
+            for origin in superstructures(founder.cell, element):
+                if len(origin.cell.numbers) <= max_atoms and (found := find_symmetry(origin.cell)):
+                    yield _analysed(founder.id, founder.given, found, origin)._replace(
+                        parent=parent
+                    )
 
 
 def type_of(crystal: Crystal, prototypes: Iterable[Prototype]) -> str | None:
@@ -119,7 +150,7 @@ def _with_derivatives(
     symmetry = find_symmetry(crystal)
     if symmetry is None or len(symmetry.cell.numbers) > max_atoms:
         return
-    if is_wanted:
+    if is_wanted or (size == 2 and 3 in sizes):
         yield Derivative(crystal, 1.0), symmetry
     for derivative in derivatives(symmetry.cell, symmetry.orbits, sizes):
         if found := find_symmetry(derivative.cell):
@@ -135,7 +166,7 @@ def _cluster(counts: tuple[int, ...], crystals: list[_Analysed]) -> list[Prototy
     site_codes: dict[object, int] = {}
     # Known crystals come first, and of those the most symmetric, so that they are the founders.
     for each in sorted(
-        crystals, key=lambda c: (c.origin.chance < 1, -c.symmetry.space_group, c.id)
+        crystals, key=lambda c: (bool(c.parent), c.origin.chance < 1, -c.symmetry.space_group, c.id)
     ):
         symmetry, cell = each.symmetry, _by_slot(each.symmetry.cell, each.elements)
         shape = describe_shape(cell.lattice, cell.frac_coords, starts)
@@ -155,6 +186,9 @@ def _cluster(counts: tuple[int, ...], crystals: list[_Analysed]) -> list[Prototy
         elements = each.elements[orders[turn]]
         held = tuple(np.where(elements == STAND_IN, each.origin.split, elements).tolist())
         member = Member(each.id, held, _by_slot(cell, elements), each.given, each.origin.chance)
+        if each.parent:
+            slots = itemgetter(*map(each.parent.members[0].elements.index, held))
+            member = member._replace(parents=tuple(slots(m.elements) for m in each.parent.members))
         prototypes[n].members.append(member)
         alike = _misfit(shapes[turn, None], sites[turn, None], shapes, sites)[0] < 0.5
         slot_of = np.argsort(orders[turn])

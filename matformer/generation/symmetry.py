@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict
+from functools import cache
 from typing import NamedTuple
 
 import moyopy
@@ -52,22 +53,27 @@ def _described(found: moyopy.MoyoDataset, numbers: list[int]) -> Symmetry:
         np.array(standard.basis), np.array(standard.numbers, np.int16), np.array(standard.positions)
     )
     n_cells = len(numbers) // len(cell.numbers)
-    letters: dict[int, Counter[str]] = defaultdict(Counter)
-    sites = defaultdict(list)
-    for atom, size in Counter(found.orbits).items():
-        letters[numbers[atom]][wyckoffs[atom]] += 1
-        unoriented = "".join(sorted(symbols[atom].replace(".", "")))
-        sites[numbers[atom]].append((size // n_cells, unoriented))
+    letters, sites = defaultdict(list), defaultdict(list)
+    for atom in dict.fromkeys(owners := found.orbits):
+        letters[numbers[atom]].append(wyckoffs[atom])
+        sites[numbers[atom]].append((owners.count(atom) // n_cells, _unoriented(symbols[atom])))
     orbits = np.empty(len(cell.numbers), np.int64)
-    orbits[found.mapping_std_prim] = found.orbits
+    orbits[found.mapping_std_prim] = owners
     return Symmetry(
         cell,
         orbits,
         found.number,
         found.pearson_symbol,
-        {
-            number: "".join(f"{n if n > 1 else ''}{letter}" for letter, n in sorted(each.items()))
-            for number, each in letters.items()
-        },
+        {number: _counted(tuple(sorted(each))) for number, each in letters.items()},
         {number: tuple(sorted(each)) for number, each in sites.items()},
     )
+
+
+@cache
+def _unoriented(site_symmetry: str) -> str:
+    return "".join(sorted(site_symmetry.replace(".", "")))
+
+
+@cache
+def _counted(letters: tuple[str, ...]) -> str:
+    return "".join(f"{n if n > 1 else ''}{letter}" for letter, n in Counter(letters).items())

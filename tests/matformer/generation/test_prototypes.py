@@ -3,10 +3,12 @@ import pytest
 from ase.build import bulk
 
 from matformer.crystal.crystals import Crystals, crystal_from_structure
-from matformer.generation.candidates import estimated_scales, scaled
+from matformer.generation.candidates import Library, estimated_scales, scaled
 from matformer.generation.guesses import guessed_examples
 from matformer.generation.plausibility import charge_balance, substitution_chances
 from matformer.generation.prototypes import find_prototypes
+from matformer.generation.superstructures import superstructures
+from matformer.generation.symmetry import space_group_of
 from matformer.graph.builder import build_graphs
 from matformer.graph.graphs import GraphSettings
 from matformer.graph.volumes import estimate_volumes
@@ -124,3 +126,19 @@ def test_the_volumes_that_stored_models_rely_on_do_not_change():
     crystals = Crystals.stack([samples.COPPER, samples.ROCK_SALT])
     volumes = estimate_volumes(build_graphs(crystals, GraphSettings()), crystals.volume_per_atom)
     assert volumes == pytest.approx([12.111, 23.777], abs=1e-3)
+
+
+def test_the_orderings_of_copper_are_the_textbooks():
+    copper = crystal_from_structure(bulk("Cu"))
+    found = [(len(d.cell.numbers), space_group_of(d.cell)) for d in superstructures(copper, 29)]
+    assert found[:3] == [(2, 123), (4, 221), (2, 166)]  # L1₀, L1₂ and L1₁
+    assert (4, 139) in found and (3, 71) in found  # D0₂₂, and MoPt₂
+
+
+def test_a_superstructure_has_the_votes_of_its_own_parent_compound():
+    salts = ["LiF", "NaF", "KF", "NaCl", "KCl", "MgO", "CaO", "TiC"]
+    given = [(name, crystal_from_structure(bulk(name, "rocksalt", 4.6))) for name in salts]
+    assert find_prototypes(given[1:], 40, {3}) == []  # too few to be a common type
+    library = Library([(6, 7, 22)], find_prototypes(given, 40, {3}), limit=12)
+    ids = [id for job in library.jobs() for id in job()["id"].to_pylist()]
+    assert ids[0].startswith("Ti2CN-123") and any(id.startswith("Ti4C3N") for id in ids)
