@@ -1,4 +1,4 @@
-"""How well guesses are judged: `python -m benchmarks.guesses wbm|nrel|promises|top`.
+"""How well guesses are judged: `python -m benchmarks.guesses network|wbm|nrel|promises|top`.
 
 Where a force field gives the verdict, it is not the one that labelled the model's training set.
 """
@@ -27,7 +27,7 @@ from matformer.relaxation.batches import relax_crystals
 from matformer.relaxation.calibration import energy_calibration
 from matformer.relaxation.catalogue import CHGNET, open_force_field
 from matformer.relaxation.published_weights import NEQUIX
-from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
+from matformer.trained.catalogue import GGA_MODEL, GGA_UNRELAXED_MODEL
 from storage.disk.runs import find_run
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import LocalExecutor
@@ -71,6 +71,30 @@ def judged(data: Path, crystals: Crystals, judge: str) -> Floats:
     )
 
 
+def _f1(rows: pl.DataFrame, errors: Floats) -> float:
+    is_stable, is_chosen = ((rows["hull_distance"].to_numpy() + e) <= 0 for e in (0, errors))
+    return float(2 * (is_stable & is_chosen).sum() / (is_stable.sum() + is_chosen.sum()))
+
+
+@app.command()
+def network(data: Data = DATA, model: str = GGA_MODEL, split: str = "test") -> None:
+    """A model alone, on hypothetical crystals as DFT relaxed them."""
+    loaded, of_wbm = matformer.load(model), read_set(data, "wbm_2022", split)
+    sets = {
+        "WBM": of_wbm,
+        "Its oxides": of_wbm.filter(pl.col("numbers").list.contains(8)),
+        "Alexandria": read_set(data, "alexandria_2022", split),
+    }
+    for name, rows in sets.items():
+        found = loaded.predict_crystals(crystals_of(rows), rows["id"].to_list())
+        errors = (found["value"] - rows[ENERGY]).to_numpy()
+        covered = rows[ENERGY].is_between(found["lower"], found["upper"]).to_numpy()
+        print(
+            f"{name}: {len(rows):,} crystals, MAE {abs(errors).mean():.4f}, "
+            f"{covered.mean():.1%} covered, F1 {_f1(rows, errors):.3f}"
+        )
+
+
 @app.command()
 def wbm(data: Data = DATA, split: str = "test", force_field: str = NEQUIX) -> None:
     """Through `relax`, from DFT's cells at 0.8 to 1.25 times their volume."""
@@ -78,11 +102,9 @@ def wbm(data: Data = DATA, split: str = "test", force_field: str = NEQUIX) -> No
     scales = np.random.default_rng(0).uniform(0.8, 1.25, len(rows)) ** (1 / 3)
     found = _relaxed(rows["id"], scaled(crystals_of(rows), scales), force_field)
     errors = (found - rows[ENERGY]).to_numpy()
-    is_stable, is_chosen = ((rows["hull_distance"].to_numpy() + e) <= 0 for e in (0, errors))
-    f1 = 2 * (is_stable & is_chosen).sum() / (is_stable.sum() + is_chosen.sum())
     print(
         f"{np.isfinite(errors).sum():,} of {len(rows):,} were relaxed: "
-        f"MAE {np.nanmean(abs(errors)):.4f}, F1 {f1:.3f}"
+        f"MAE {np.nanmean(abs(errors)):.4f}, F1 {_f1(rows, errors):.3f}"
     )
 
 

@@ -24,8 +24,7 @@ from matformer.trained.catalogue import (
 from matformer.trust.hypothetical import tuning_for
 from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
 from tools import property_labels as labels
-from tools.mp_gga import bundle_relaxed
-from tools.mp_gga_unrelaxed import Rounds
+from tools.distilling import Distillation
 from tools.runs import labelled_shards, train_with_progress
 
 SOURCES = {
@@ -72,9 +71,9 @@ PLANS = {
 }
 
 
-RECIPES: dict[str, Callable[[Path, Path], ModelCard]] = {
-    GGA_MODEL: bundle_relaxed,
-    GGA_UNRELAXED_MODEL: lambda data, work: Rounds(data, work).run(),
+RECIPES: dict[str, Callable[[Distillation], ModelCard]] = {
+    GGA_MODEL: Distillation.bundle_relaxed,
+    GGA_UNRELAXED_MODEL: Distillation.bundle_unrelaxed,
 }
 NAMES = ", ".join([*PLANS, *RECIPES])
 
@@ -86,7 +85,8 @@ def bundle(
 ) -> None:
     if name not in (*PLANS, *RECIPES):
         raise typer.BadParameter(f"choose one of: {NAMES}")
-    card = RECIPES[name](data, work) if name in RECIPES else _follow_plan(name, data, work)
+    recipe = RECIPES.get(name)
+    card = recipe(Distillation(data, work)) if recipe else _follow_plan(name, data, work)
     print(f"{card.model_id}: validation MAE {card.metrics['val'].mae:.4f}")
 
 

@@ -1,4 +1,4 @@
-"""The data and recipe of `mp-gga-formation-energy`."""
+"""DFT's labels on the scale `mp-gga`: the first model of them, and the last calibration."""
 
 from pathlib import Path
 
@@ -44,8 +44,8 @@ def relaxed_rows(data: Path, work: Path) -> pl.DataFrame:
     return pl.concat([part.select(COLUMNS) for part in parts], how="vertical_relaxed")
 
 
-def train_relaxed(data: Path, work: Path) -> Path:
-    """The folder of the trained model, before it is calibrated on hypothetical crystals."""
+def train_on_dft(data: Path, work: Path) -> Path:
+    """The folder of the model that distilling starts from."""
     folder = work / GGA_MODEL
     if not (folder / "model").exists():
         graph, rows = PRESETS["default"].graph, relaxed_rows(data, work)
@@ -64,9 +64,8 @@ def train_relaxed(data: Path, work: Path) -> Path:
     return folder / "model"
 
 
-def bundle_relaxed(data: Path, work: Path) -> ModelCard:
+def bundle_relaxed(data: Path, trained: Path) -> ModelCard:
     """Calibrated and measured on hypothetical crystals, which are what it will rank."""
-    trained = train_relaxed(data, work)
     if not (warier := trained.with_name("warier")).exists():
         wbm, alexandria = (read_set(data, name, "train").select(COLUMNS) for name in HYPOTHETICAL)
         of_wbm = WBM_RAISE + OXIDE_RAISE * wbm["numbers"].list.contains(8).to_numpy()
