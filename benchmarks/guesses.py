@@ -18,7 +18,7 @@ from flows.stages.export import INDEX_NAME, export_run
 from flows.stages.force_fields import choose_force_field
 from flows.stages.relax.files import relax_files
 from matformer.crystal.crystals import Crystals, crystal_from_structure
-from matformer.energies.unearned import unearned_corrections
+from matformer.energies.element_references import strict_surcharge
 from matformer.generation.candidates import scaled
 from matformer.generation.systems import system_name
 from matformer.numerics.arrays import Floats
@@ -63,11 +63,10 @@ def judged(data: Path, crystals: Crystals, judge: str) -> Floats:
         energies = calibration.on_scale(cells, energies)
     else:
         energies -= element_energies(data, cells)
-    plain, strict = (
-        hull_of_2022(data, strict=s).decompose(cells)["hull_energy"] for s in (False, True)
-    )
+    hull, strict = (hull_of_2022(data, strict=s) for s in (False, True))
+    levels = (each.decompose(cells)["hull_energy"].to_numpy() for each in (hull, strict))
     return energies - np.minimum(
-        plain.to_numpy(), strict.to_numpy() - unearned_corrections(cells, exact=True)
+        next(levels), next(levels) - strict_surcharge(hull, cells, exact=True)
     )
 
 

@@ -38,7 +38,7 @@ SOURCES = {
         name="guesses", energy_scale=MP_GGA, credit=f"{TAUGHT}; NREL (Pandey et al. 2021), MIT"
     ),
 }
-PARTS = (range(16), range(100, 118))  # that each round labels
+PARTS = (range(16), range(100, 115))  # that each round labels
 N_SURPRISES, MOST_SURPRISING = 5000, 0.15  # eV/atom above the hull
 MAX_UNDERCUT = 1.0  # eV/atom under the hull; a lower label is a hole in the force field
 

@@ -14,7 +14,7 @@ from matformer.numerics.regression import least_deviations
 from matformer.trained.catalogue import GGA_MODEL
 from tools.calibrating import scores_of
 from tools.mp_gga import COLUMNS, HYPOTHETICAL
-from tools.reference import ENERGY, crystals_of, read_set
+from tools.reference import ENERGY, crystals_of, from_our_elements, read_set
 from tools.relabelling import relabelled_mp
 
 GUESS_GRAPH = PRESETS["default"].graph.model_copy(update={"estimated_volume": True})
@@ -44,6 +44,7 @@ class DftGuesses:
             pl.col("numbers").list.len() <= MAX_MP_ATOMS, split="train"
         )
         made_up = (read_set(self._data, name, "train").select(COLUMNS) for name in HYPOTHETICAL)
-        rows = pl.concat([small.sample(N_MP, seed=0), *made_up], how="vertical_relaxed")
+        known = from_our_elements(self._data, small.sample(N_MP, seed=0))
+        rows = pl.concat([known, *made_up], how="vertical_relaxed")
         labelled = crystals_of(rows), rows[ENERGY].to_numpy(), rows["split"].to_numpy()
         return list(guessed_examples(*labelled, GUESS_GRAPH))

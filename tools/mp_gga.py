@@ -14,13 +14,13 @@ from matformer.trained.catalogue import BUNDLED, GGA_MODEL, find_model
 from storage.remote.datasets import JARVIS_CREDIT, MP_CREDIT
 from tools.calibrating import write_calibrated
 from tools.error_head import write_warier
-from tools.reference import ENERGY, crystals_of, hull_of_2022, read_set
+from tools.reference import ENERGY, crystals_of, from_our_elements, hull_of_2022, read_set
 from tools.relabelling import relabelled_mp
 from tools.runs import labelled_shards, train_with_progress
 
 # How often an epoch shows each training crystal. The hypothetical ones are few, small, and what
 # the model is for.
-TIMES_SHOWN = {"mp_2022_extra": 1, "wbm_2022": 4, "alexandria_2022": 2}
+TIMES_SHOWN = {"wbm_2022": 4, "alexandria_2022": 2}
 # JARVIS-DFT holds many more small intermetallics than the Materials Project. Starting from its
 # model lowers the error on hypothetical crystals by a quarter, though it is on another scale.
 BASE, EPOCHS, RATE_SHARE = "jarvis-formation-energy", 13, 0.4
@@ -38,6 +38,7 @@ def relaxed_rows(data: Path, work: Path) -> pl.DataFrame:
     """The converted labels are good enough to learn from, but not to be judged by."""
     is_training = pl.col("split") == "train"
     parts = [relabelled_mp(data, work).filter(is_training | ~pl.col("is_converted"))]
+    parts = [from_our_elements(data, rows) for rows in (*parts, read_set(data, "mp_2022_extra"))]
     for name, times in TIMES_SHOWN.items():
         rows = read_set(data, name)
         parts += [rows, *[rows.filter(is_training)] * (times - 1)]

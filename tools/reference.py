@@ -10,6 +10,7 @@ from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.crystal.elements import MAX_NUMBER
 from matformer.crystal.formulas import composition_columns
 from matformer.crystal.written_formulas import bare_atoms, parse_formula
+from matformer.energies.element_references import reference_gaps
 from matformer.energies.unearned import unearned_corrections
 from matformer.hull import Hull, phase_table
 from matformer.numerics.arrays import Floats
@@ -40,7 +41,15 @@ def hull_of_2022(data: Path, *, strict: bool = False) -> Hull:
     rows = pl.read_parquet(data / "mp_2022_hull.parquet")
     atoms = bare_atoms(map(parse_formula, rows["formula"]))
     energies = rows[ENERGY].to_numpy() + (unearned_corrections(atoms) if strict else 0)
-    return Hull([phase_table(atoms, energies, rows["formula"], rows["formula"])])
+    hull = Hull([phase_table(atoms, energies, rows["formula"], rows["formula"])])
+    hull.reference_gaps = None if strict else reference_gaps(hull)
+    return hull
+
+
+def from_our_elements(data: Path, rows: pl.DataFrame) -> pl.DataFrame:
+    """The Materials Project's labels of 2022, counted from the elements that WBM's are."""
+    gaps = element_shares(crystals_of(rows)) @ reference_gaps(hull_of_2022(data))
+    return rows.with_columns(pl.col(ENERGY) - gaps)
 
 
 def element_energies(data: Path, crystals: Crystals) -> Floats:

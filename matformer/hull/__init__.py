@@ -18,6 +18,7 @@ from matformer.crystal.crystals import Crystals
 from matformer.crystal.elements import MAX_NUMBER, SYMBOLS
 from matformer.hull.envelope import Reference, find_mixtures, prune
 from matformer.hull.systems import systems_of
+from matformer.numerics.arrays import Floats
 from matformer.numerics.ragged import flat_values, list_array, offsets_of
 
 __all__ = ["Hull", "phase_table"]
@@ -58,6 +59,7 @@ class Hull:
 
     # On the scale `mp-gga`: the same phases without the corrections that they do not earn.
     strict: "Hull | None" = None
+    reference_gaps: Floats | None = None  # there too; see `energies.element_references`
 
     def __init__(
         self, tables: Iterable[pl.DataFrame], predicted: Iterable[pl.DataFrame] = ()

@@ -66,7 +66,8 @@ class ProgressBar:
 
     def _line(self, done: int, rate: float, note: str) -> str:
         share = f"{done:,} of {self._total:,}" if self._total else f"{done:,}"
-        parts = [share + self._unit, f"{rate:,.{0 if rate >= 10 else 1}f} a second"]
+        pace = f"{rate:,.{0 if rate >= 10 else 1}f} a second"
+        parts = [share + self._unit, f"{1 / rate:,.0f} s each" if 0 < rate < 0.5 else pace]
         if self._total and rate > 0:
             parts.append(f"{tqdm.format_interval((self._total - done) / rate)} left")
         return ", ".join(filter(None, [*parts, note]))

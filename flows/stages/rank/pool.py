@@ -165,7 +165,9 @@ def estimate_shard(
     described = pl.DataFrame(candidates.select(["formula", "chemsys"]))
     if hull:
         is_refined = bool(extras.marks)
-        stability = stability_of(hull, crystals, models[0].card, scores[0], marks, exact=is_refined)
+        by_dft = is_refined and pl.select(extras.marks["judged_by"]).item() == "DFT"
+        judged = models[0].card, scores[0], marks
+        stability = stability_of(hull, crystals, *judged, exact=is_refined, is_modelled=not by_dft)
         estimates = estimates.with_columns(*stability, described["formula"])
         estimates = with_cautions(hull, crystals, estimates, is_refined=is_refined)
     if extras.known:

@@ -24,7 +24,7 @@ from flows.stages.rank.pool import Extras, ScoredModel
 from flows.stages.rank.ranking import RANGE_ORDERS, Revision, generated_order, no_values, rank_pool
 from flows.stages.rank.references import HullSources
 from flows.stages.rank.scored import ScoredLibrary, gather_models, starts_of
-from flows.stages.rank.stability import build_hull
+from flows.stages.rank.stability import build_hull, reference_notes
 from flows.stages.rank.thresholds import choose_threshold
 from flows.stages.requests import ScreenRequest
 from matformer.crystal.crystals import Crystals
@@ -216,6 +216,7 @@ def draft_run(
         rankings=ranking.name,
         copies=copies.path.parent.name,
         orderings=tuple(orderings),
+        notes=reference_notes(hull),
     )
     return PendingRun(
         run, folder, scored, copies, sources, hull, pool, extras, revision, {}, figures

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from flows.stages.rank.references import HullSources, Reference
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.crystal.elements import SYMBOLS
+from matformer.energies.element_references import reference_gaps, strict_surcharge
 from matformer.energies.unearned import unearned_corrections
 from matformer.hull import Hull, phase_table
 from matformer.trained.card import ModelCard
@@ -45,7 +47,21 @@ def build_hull(
             return own(strict) if sources.relative else ()
         return (t for each in sources.references for t in reference_phases(workspace, each, strict))
 
-    return HullWithStrict(tables) if is_corrected else Hull(tables(), tables(predicted=True))
+    if not is_corrected:
+        return Hull(tables(), tables(predicted=True))
+    hull = HullWithStrict(tables)
+    hull.reference_gaps = None if sources.relative else reference_gaps(hull)
+    return hull
+
+
+def reference_notes(hull: Hull | None) -> tuple[str, ...]:
+    if not hull or (gaps := hull.reference_gaps) is None or not gaps.any():
+        return ()
+    named = ", ".join(f"{SYMBOLS[z]} by {gaps[z]:.2f}" for z in np.flatnonzero(gaps))
+    return (
+        f"The hull counts from lower forms of some elements than the models do: {named} eV an "
+        "atom. e_above_hull_strict and p_stable allow for that.",
+    )
 
 
 def reference_phases(
@@ -91,6 +107,7 @@ def stability_of(
     copies: pl.DataFrame,
     *,
     exact: bool = False,
+    is_modelled: bool = True,
 ) -> pl.DataFrame:
     """A known crystal is judged by its DFT energy, and so for certain.
 
@@ -108,9 +125,9 @@ def stability_of(
     found = hull.decompose(crystals)
     strict = plain = distance(found, 0.0)
     if hull.strict:
-        strict = distance(
-            hull.strict.decompose(crystals), unearned_corrections(crystals, exact=exact)
-        )
+        is_new = is_modelled * copies["known_energy"].is_null().to_numpy()
+        surcharge = strict_surcharge(hull, crystals, exact=exact, is_modelled=is_new)
+        strict = distance(hull.strict.decompose(crystals), surcharge)
     table = found.with_columns(*copies, value=centres(card.property, scores))
     table = table.with_columns(e_above_hull=plain, e_above_hull_strict=strict)
     limits = table.select(pl.col("value") - WORSE).to_series().to_numpy()

@@ -13,7 +13,7 @@ from flows.stages.requests import SearchRequest
 from flows.stages.search.rounds import PROTOTYPE, Search, distinct
 from flows.stages.search.targets import Target
 from matformer.crystal.crystals import STRUCTURE_SCHEMA
-from matformer.energies.unearned import unearned_corrections
+from matformer.energies.element_references import strict_surcharge
 from matformer.errors import MatformerError
 from matformer.generation.element_groups import parse_elements
 from matformer.generation.prototypes import type_of
@@ -124,7 +124,7 @@ def _placed(rows: pl.DataFrame, hull: Hull | None, model: StoredModel) -> pl.Dat
     if hull.strict:
         strict = (
             energies
-            + unearned_corrections(cells, exact=True)
+            + strict_surcharge(hull, cells, exact=True)
             - hull.strict.decompose(cells)["hull_energy"]
         )
     return rows.with_columns(

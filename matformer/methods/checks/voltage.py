@@ -15,7 +15,8 @@ from matformer.crystal.formulas import formulas
 from matformer.crystal.ions import ion_charge
 from matformer.crystal.oxidation import states_by_element, valences
 from matformer.crystal.supercells import hermite_forms, most_compact, repeated
-from matformer.energies.unearned import highest_states, unearned_corrections
+from matformer.energies.element_references import strict_surcharge
+from matformer.energies.unearned import highest_states
 from matformer.methods import Check, Column, Context, Measured, NoResult, cell_in
 from matformer.methods.relaxation import relaxed_values, tightly_relaxed
 from matformer.numerics.arrays import Floats
@@ -85,7 +86,7 @@ class Voltage(Check):
         if (hull := context.hull) and hull.strict:  # which shows it to be on the same scale
             host = cells.take([1])
             plain, strict = (each.decompose(host)["hull_energy"][0] for each in (hull, hull.strict))
-            above = energies[1] - min(plain, strict - unearned_corrections(host, exact=True)[0])
+            above = energies[1] - min(plain, strict - strict_surcharge(hull, host, exact=True)[0])
         return {
             "voltage": np.diff(energies * atoms)[0] / charge,
             "capacity": FARADAY * charge / (mass * atoms[0]),

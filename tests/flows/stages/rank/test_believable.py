@@ -1,5 +1,7 @@
 """What keeps absurd crystals off the top, and makes a row say what is true."""
 
+import json
+
 import polars as pl
 import pytest
 from ase import Atoms
@@ -7,12 +9,15 @@ from ase.build import bulk
 
 import matformer
 from flows.stages.rank.competition import compete
+from matformer.crystal.compositions import element_shares
 from matformer.crystal.crystals import Crystals, crystal_from_structure
 from matformer.crystal.oxidation import oxidation_columns
 from matformer.crystal.written_formulas import bare_atoms, parse_formula
 from matformer.energies.corrections import mp2020_corrections
+from matformer.energies.element_references import ANCHORS, anchors, reference_gaps
 from matformer.energies.unearned import unearned_corrections
 from matformer.hull import Hull
+from storage.disk.runs import find_run
 from tests.libraries import write_library
 from tests.own_samples import SALT, as_row, write_hull
 from tools.reference import ENERGY, crystals_of, hull_of_2022, read_set
@@ -94,3 +99,24 @@ def test_a_row_says_what_is_new_of_it_and_where_the_hull_is_blind(workspace, tmp
     last = run.rankings.row(-1, named=True)
     assert last["p_stable"] is None and "no compound of Yb" in last["caution"]
     assert "known.parquet" in last["compared_with"] and run.report
+
+
+@pytest.mark.parametrize("gap", [0, 0.08])
+def test_a_hull_that_counts_from_a_lower_bromine_makes_no_bromide_stable(gap, workspace, tmp_path):
+    atoms, energies = anchors()
+    higher = energies + gap * element_shares(atoms)[:, 35]
+    hull = write_hull(
+        tmp_path / "hull.csv", dict(zip(json.loads(ANCHORS.read_text()), higher, strict=True))
+    )
+    crystals = {"bromide": bulk("RbBr", "cesiumchloride", 4.3), "chloride": SALT}
+    asked = {"models": "mp-gga-formation-energy", "min_ewt": 0, "workspace": workspace.root}
+    rows = matformer.screen(crystals, hull=hull, **asked).rankings.sort("id")
+    added = rows["e_above_hull_strict"] - rows["e_above_hull"]
+    assert added.to_list() == pytest.approx([gap / 2, 0], abs=2e-3)
+    assert any("Br by 0.08" in note for note in find_run(workspace).notes) == bool(gap)
+
+
+def test_the_hull_of_2022_has_other_forms_of_three_elements(shared):
+    gaps = reference_gaps(hull_of_2022(shared / "data"))
+    assert gaps.nonzero()[0].tolist() == [35, 53, 83]
+    assert gaps[[35, 53, 83]] == pytest.approx([0.084, 0.051, 0.046], abs=0.005)
