@@ -33,6 +33,7 @@ def main(
     split: str = "test",
     relax: int = 40,
     sift: int = 1000,
+    size: int | None = None,
     data: Path = Path("../shared/data"),
     work: Path = Path("workspace/structures"),
 ) -> None:
@@ -56,7 +57,9 @@ def main(
     )
     if start == "random":
         rows = rows.filter(pl.col("numbers").list.len() <= 20)
-    else:  # or the clock would count finding them
+    if size:
+        rows = rows.sample(size, seed=0)
+    if start == "prototypes":  # or the clock would count finding them
         matformer.generate(rows["formula"].to_list(), prototypes=source, limit=1, workspace=work)
 
     began = time.process_time()
