@@ -25,7 +25,7 @@ from matformer.numerics.arrays import Floats
 from matformer.numerics.hardware import use_threads
 from matformer.relaxation.batches import relax_crystals
 from matformer.relaxation.calibration import energy_calibration
-from matformer.relaxation.catalogue import CHGNET, open_force_field
+from matformer.relaxation.catalogue import open_force_field
 from matformer.relaxation.published_weights import NEQUIX
 from matformer.trained.catalogue import GGA_MODEL, GGA_UNRELAXED_MODEL
 from storage.disk.runs import find_run
@@ -164,31 +164,35 @@ def promises(
 
 @app.command()
 def top(
-    system: Annotated[str, typer.Argument()] = "Li-*-O",
+    systems: Annotated[list[str], typer.Argument()],
     data: Data = DATA,
     limit: int = 100_000,
-    library: Library = None,
-    workspace: Path | None = None,
+    work: Path = Path("workspace/top"),
 ) -> None:
-    """The README's loop, and its 50 exported crystals before Nequix alone and before two others."""
+    """The README's loop, and its 50 exported crystals before Nequix alone and before another."""
     import ase.io
 
-    with tempfile.TemporaryDirectory() as folder:
-        path = generated(data, [system], limit, library or Path(folder) / "a.parquet")
-        root, output = Workspace(workspace or Path(folder) / "workspace"), Path(folder) / "dft"
-        matformer.screen(
-            str(path),
-            hull=str(data / "mp_2022_hull.parquet"),
-            known=str(data / "mp_2018.parquet"),
-            where="not known_formula and novelty != 'known crystal'",
-            relax=200,
-            workspace=root.root,
-        )
-        export_run(root, find_run(root), output, 50, "extxyz", per_formula=1, per_system=3)
-        index = pl.read_csv(output / INDEX_NAME)
-        files = (ase.io.read(output / name) for name in index["file"])
-        cells = Crystals.stack(map(crystal_from_structure, files))
-    above = {judge: judged(data, cells, judge) for judge in (NEQUIX, JUDGE, CHGNET)}
+    root, known = Workspace(work), str(data / "mp_2018.parquet")
+    for system in systems:
+        with tempfile.TemporaryDirectory() as folder:
+            path, output = Path(folder) / "guesses.parquet", Path(folder) / "dft"
+            matformer.generate(system, prototypes=known, limit=limit, output=path, workspace=work)
+            matformer.screen(
+                str(path),
+                hull=str(data / "mp_2022_hull.parquet"),
+                known=known,
+                where="not known_formula and novelty != 'known crystal'",
+                relax=200,
+                workspace=work,
+            )
+            export_run(root, find_run(root), output, 50, "extxyz", per_formula=1, per_system=3)
+            index = pl.read_csv(output / INDEX_NAME)
+            files = (ase.io.read(output / name) for name in index["file"])
+            cells = Crystals.stack(map(crystal_from_structure, files))
+        _show(index, {judge: judged(data, cells, judge) for judge in (NEQUIX, JUDGE)})
+
+
+def _show(index: pl.DataFrame, above: dict[str, Floats]) -> None:
     shown = ["formula", "space_group", "e_above_hull", "e_above_hull_strict", "p_stable"]
     table = index.select(
         *shown, *map(pl.Series, above, above.values()), "oxidation_states", "caution"
