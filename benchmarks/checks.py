@@ -12,7 +12,9 @@ import numpy as np
 import polars as pl
 import typer
 import xxhash
+from ase.spacegroup import crystal
 
+import matformer
 from flows.stages.checks.columns import run_checks
 from flows.stages.force_fields import choose_force_field
 from matformer.choices import AUTO
@@ -132,6 +134,31 @@ def window(data: Path = DATA) -> None:
         misses.append(np.subtract((ours["window_low"], ours["window_high"]), true))
         print(row["formula"], true, *ours.values())
     print("MAE of the limits: {:.3f} and {:.3f} V".format(*np.abs(misses).mean(axis=0)))
+
+
+@app.command()
+def perovskites(data: Path = DATA) -> None:
+    """A screen of new halide double perovskites, with their soft modes followed."""
+    places = [(0.25, 0.25, 0.25), (0.5, 0.5, 0.5), (0, 0, 0), (0.247, 0, 0)]
+    parent = crystal(["Cs", "Ag", "Bi", "Cl"], places, spacegroup=225, cellpar=10.8)
+    changes = ["Cs=K,Rb,Cs", "Ag=Li,Na,K,Cu,Ag,Tl", "Bi=Sc,Y,La,Al,Ga,In,Sb,Bi,Rh", "Cl=F,Cl,Br,I"]
+    with TemporaryDirectory() as folder:
+        parent.write(path := f"{folder}/parent.cif")
+        run = matformer.screen(
+            matformer.generate(from_=path, replace=changes, workspace=folder),
+            hull=str(data / "mp_2022_hull.parquet"),
+            where="not known_formula",
+            relax=60,
+            checks=["phonons"],
+            workspace=folder,
+        )
+        rows = run.rankings.drop_nulls("min_frequency")
+        top = run.rankings.head(10)
+    shown = "formula", "space_group", "e_above_hull_strict", "p_stable", "min_frequency", "parent"
+    cubic = rows.filter(pl.col("parent").is_null())["dynamically_stable"]
+    print(top.select(shown).write_csv(float_precision=3))
+    n_stable = top["dynamically_stable"].sum()
+    print(f"Stable: {n_stable} of the top ten, and {cubic.sum()} of the {len(cubic)} cubic ones.")
 
 
 if __name__ == "__main__":

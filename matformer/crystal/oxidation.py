@@ -90,10 +90,10 @@ def valences() -> Valences:
 
 
 def _credible(element: Any, counts: dict[int, int]) -> Iterator[tuple[int, int]]:
-    """(count, state). O⁻ and S⁻ exist only in a polyanion, which the cell must show."""
+    """(count, state). O⁻, S⁻ and N²⁻ exist only in a polyanion, which the cell must show."""
     octet, n_ions = element.group - 18, sum(n for state, n in counts.items() if state)
     for state, n in counts.items():
-        is_polyanion = state == -1 and element.group == 16
+        is_polyanion = octet < state < 0 and (element.group == 16 or element.symbol == "N")
         is_too_low = state < min(octet, -1) or (state == 1 and n < 0.03 * n_ions)
         is_seen = n >= MIN_SEEN or (state == octet and element.block == "p")
         if state and is_seen and not (is_polyanion or is_too_low):

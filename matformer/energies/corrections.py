@@ -1,5 +1,6 @@
 """The Materials Project's corrections to GGA and GGA+U energies, from pymatgen."""
 
+import os
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
@@ -25,6 +26,7 @@ def mp2020(strict_anions: str = "no_check") -> Any:
 
     # Another thread that restores its own filters undoes those of `quietly`.
     warnings.filterwarnings("ignore", "Failed to guess oxidation states")
+    os.environ.setdefault("SPGLIB_WARNING", "OFF")  # it remarks on rough sulfides, from C
     return MaterialsProject2020Compatibility(check_potcar=False, strict_anions=strict_anions)
 
 

@@ -13,13 +13,13 @@ from matformer.crystal.elements import SYMBOLS
 from matformer.crystal.formulas import formulas
 from matformer.crystal.written_formulas import bare_atoms
 from matformer.hull import Hull
-from matformer.hull.gaps import elements_without_compounds
+from matformer.hull.gaps import elements_without_compounds, pairs_without_compounds
 
 DEEP = 0.1  # eV/atom under the hull: lower than six in seven of WBM's stable crystals
 N_CAUTIONED = 100  # the top of a ranking, whose cautions its summary counts
 MEANINGS = {
-    "no hull": "The hull lacks an element's compounds, or a molecule that the crystal holds, so "
-    "p_stable is null.",
+    "no hull": "The hull lacks an element's compounds, a binary salt, or a molecule that the "
+    "crystal holds, so p_stable is null.",
     "thin hull": f"So far under it, over {DEEP} eV/atom, it most often lacks that system's phases.",
     "molecules": "They hold neutral molecules, and may be mere mixtures.",
     "layers": "Their layers or chains only touch, and neither PBE nor a force field binds those.",
@@ -33,7 +33,9 @@ def with_cautions(
     hull: Hull, crystals: Crystals, rows: pl.DataFrame, *, is_refined: bool
 ) -> pl.DataFrame:
     """`rows` has `formula`, `oxidation_states` and `stability_of`. Only refined cells are read."""
-    lacking = elements_without_compounds(hull, crystals)
+    # A lacking binary explains a crystal far under the hull. Nearer to it, others stand in.
+    pair = pl.when(WORSE < -DEEP).then(pairs_without_compounds(hull, crystals))
+    lacking = pl.coalesce(elements_without_compounds(hull, crystals), pair)
     bonding = pl.Series([None] * len(rows), dtype=pl.String)
     if is_refined:
         states = rows["oxidation_states"]

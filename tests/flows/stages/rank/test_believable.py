@@ -120,3 +120,17 @@ def test_the_hull_of_2022_has_other_forms_of_three_elements(shared):
     gaps = reference_gaps(hull_of_2022(shared / "data"))
     assert gaps.nonzero()[0].tolist() == [35, 53, 83]
     assert gaps[[35, 53, 83]] == pytest.approx([0.084, 0.051, 0.046], abs=0.005)
+
+
+def test_a_hull_that_lacks_a_binary_salt_promises_nothing_there(workspace, tmp_path):
+    phases = {"NaCl": -2.1, "MgO": -3.05, "SrO": -3.08, "MgCl2": -2.1}
+    crystals = {"lacking": bulk("SrCl2", "fluorite", 7.0), "held": bulk("MgCl2", "fluorite", 6.2)}
+    asked = {"models": "mp-gga-formation-energy", "min_ewt": 0, "workspace": workspace.root}
+    rows = matformer.screen(crystals, hull=write_hull(tmp_path / "h.csv", phases), **asked).rankings
+    assert rows["id"].to_list() == ["held", "lacking"] and rows["p_stable"].count() == 1
+    assert "no compound of Sr with Cl" in rows["caution"][1]
+
+
+def test_a_lone_nitrogen_is_a_nitride():
+    [states] = oxidation_columns(bare_atoms([parse_formula("Ba2Cr2N5")]))["oxidation_states"]
+    assert states == "Ba+2 Cr+5.5 N-3"
