@@ -1,7 +1,7 @@
 """Error against time on WBM's test split, for our models and for force fields.
 
-`python -m benchmarks.tradeoff` draws `docs/tradeoff.png`. Each is given the cells that DFT relaxed,
-through its makers' own interface, and one core.
+`python -m benchmarks.tradeoff` draws `workspace/tradeoff.png`. Each is given the cells that DFT
+relaxed, through its makers' own interface, and one core.
 """
 
 import contextlib
@@ -124,11 +124,12 @@ def draw(points: list[Point], path: Path) -> None:
 def main(
     data: Annotated[Path, typer.Option(help="The reference sets.")] = Path("../shared/data"),
     size: Annotated[int | None, typer.Option(min=8, help="Use a sample of the split.")] = None,
-    output: Path = Path("docs/tradeoff.png"),
+    output: Path = Path("workspace/tradeoff.png"),
 ) -> None:
     points = measure(data, size)
     rows = ([p.name, f"{p.milliseconds:.3g}", f"{p.mae:.4f} ± {p.spread:.4f}"] for p in points)
     print_table(["model", "ms a crystal", "MAE, eV/atom"], rows)
+    output.parent.mkdir(parents=True, exist_ok=True)
     draw(points, output)
 
 
