@@ -4,11 +4,9 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.released import RELEASED, ROOT, tree_of
+from benchmarks.released import N_TURNS, RELEASED, ROOT, tree_of
 from benchmarks.scale import run_watched
 from benchmarks.tables import print_table
-
-N_TURNS = 2  # the first also compiles
 
 
 def time_loop(tree: Path, data: Path) -> dict[str, tuple[float, int]]:

@@ -33,11 +33,12 @@ def with_cautions(
     hull: Hull, crystals: Crystals, rows: pl.DataFrame, *, is_refined: bool
 ) -> pl.DataFrame:
     """`rows` has `formula`, `oxidation_states` and `stability_of`. Only refined cells are read."""
-    # A lacking binary explains a crystal far under the hull. Nearer to it, others stand in.
-    pair = pl.when(WORSE < -DEEP).then(pairs_without_compounds(hull, crystals))
-    lacking = pl.coalesce(elements_without_compounds(hull, crystals), pair)
+    lacking: pl.Series | pl.Expr = elements_without_compounds(hull, crystals)
     bonding = pl.Series([None] * len(rows), dtype=pl.String)
     if is_refined:
+        # A lacking binary explains a crystal far under the hull. Nearer to it, others stand in.
+        pair = pl.when(WORSE < -DEEP).then(pairs_without_compounds(hull, crystals))
+        lacking = pl.coalesce(lacking, pair)
         states = rows["oxidation_states"]
         bonding = pl.Series(
             [_of_bonding(hull, crystals[c], s) for c, s in enumerate(states)], dtype=pl.String

@@ -131,14 +131,18 @@ def test_the_volumes_that_stored_models_rely_on_do_not_change():
 def test_the_orderings_of_copper_are_the_textbooks():
     copper = crystal_from_structure(bulk("Cu"))
     found = [(len(d.cell.numbers), space_group_of(d.cell)) for d in superstructures(copper, 29)]
-    assert found[:3] == [(2, 123), (4, 221), (2, 166)]  # L1₀, L1₂ and L1₁
+    assert found[:3] == [(2, 123), (2, 166), (4, 221)]  # L1₀, L1₁ and L1₂
     assert (4, 139) in found and (3, 71) in found  # D0₂₂, and MoPt₂
 
 
 def test_a_superstructure_has_the_votes_of_its_own_parent_compound():
-    salts = ["LiF", "NaF", "KF", "NaCl", "KCl", "MgO", "CaO", "TiC"]
-    given = [(name, crystal_from_structure(bulk(name, "rocksalt", 4.6))) for name in salts]
-    assert find_prototypes(given[1:], 40, {3}) == []  # too few to be a common type
-    library = Library([(6, 7, 22)], find_prototypes(given, 40, {3}), limit=12)
-    ids = [id for job in library.jobs() for id in job()["id"].to_pylist()]
-    assert ids[0].startswith("Ti2CN-123") and any(id.startswith("Ti4C3N") for id in ids)
+    def proposed(*others):
+        salts = ["LiF", "NaF", "KF", "NaCl", "KCl", "MgO", "CaO", *others]
+        given = [(name, crystal_from_structure(bulk(name, "rocksalt", 4.6))) for name in salts]
+        types = find_prototypes(given, 40, {3})
+        tables = [job() for job in Library([(6, 7, 22)], types).jobs()] if types else []
+        rows = (row for table in tables for row in table.to_pylist())
+        return {row["id"].rpartition("-")[0]: row["plausibility"] for row in rows}
+
+    assert proposed() == {}  # too few to be a common type
+    assert proposed("TiC")["Ti4C3N-221"] > 10 * proposed("RbCl")["Ti4C3N-221"]

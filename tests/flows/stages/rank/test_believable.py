@@ -126,7 +126,8 @@ def test_a_hull_that_lacks_a_binary_salt_promises_nothing_there(workspace, tmp_p
     phases = {"NaCl": -2.1, "MgO": -3.05, "SrO": -3.08, "MgCl2": -2.1}
     crystals = {"lacking": bulk("SrCl2", "fluorite", 7.0), "held": bulk("MgCl2", "fluorite", 6.2)}
     asked = {"models": "mp-gga-formation-energy", "min_ewt": 0, "workspace": workspace.root}
-    rows = matformer.screen(crystals, hull=write_hull(tmp_path / "h.csv", phases), **asked).rankings
+    hull = write_hull(tmp_path / "hull.csv", phases)
+    rows = matformer.screen(crystals, hull=hull, relax=2, **asked).rankings
     assert rows["id"].to_list() == ["held", "lacking"] and rows["p_stable"].count() == 1
     assert "no compound of Sr with Cl" in rows["caution"][1]
 
