@@ -8,6 +8,7 @@ from matformer.siblings import put_ours_first
 
 def main() -> None:
     put_ours_first()
+    gc.set_threshold(100_000)  # imports make millions of objects, and none of them is garbage
     atexit.register(gc.freeze)  # or Python ends with a second of collecting torch's objects
     from flows.cli import main as run_command
 
