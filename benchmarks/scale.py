@@ -46,9 +46,9 @@ def measure(data: Path, n_crystals: int) -> list[str]:
         # Both of these find their scores stored, so they differ by the hull's work alone.
         again, _ = run_watched(command)
         with_hull, hull_memory = run_watched([*command, "--hull", data / "jarvis_2021.parquet"])
-        relaxing, relaxing_memory = run_watched(
-            [*command, "--model", "jarvis-formation-energy", "--relax", str(n_crystals // 1000)]
-        )
+        # Relaxing needs the scale mp-gga, so this run builds and scores everything again.
+        command += ["--hull", data / "mp_2022_hull.parquet", "--relax", str(n_crystals // 1000)]
+        relaxing, relaxing_memory = run_watched(command)
     return [
         f"{n_crystals:,}",
         f"{seconds:.0f}",
@@ -56,7 +56,7 @@ def measure(data: Path, n_crystals: int) -> list[str]:
         f"{disk / 1e9:.2f}",
         f"{query:.2f}",
         f"{(with_hull - again) / seconds:.0%}",
-        f"{relaxing - again:.0f} s, {relaxing_memory / 2**30:.2f} GiB",
+        f"{relaxing:.0f} s, {relaxing_memory / 2**30:.2f} GiB",
     ]
 
 
@@ -71,7 +71,7 @@ def main(
         "workspace, GB",
         "top 100, s",
         "a hull adds",
-        "relaxing a thousandth",
+        "with a thousandth relaxed",
     ]
     print_table(header, [measure(data, n) for n in sizes or (100_000, 1_000_000)])
 
