@@ -47,5 +47,7 @@ def strict_surcharge(
     hull: Hull, crystals: Crystals, *, exact: bool = False, is_modelled: Floats | bool = True
 ) -> Floats:
     """eV/atom: what to add to a formation energy before it is set against `hull.strict`."""
-    gaps = 0 if hull.reference_gaps is None else element_shares(crystals) @ hull.reference_gaps
-    return unearned_corrections(crystals, exact=exact) + is_modelled * gaps
+    unearned, gaps = unearned_corrections(crystals, exact=exact), hull.reference_gaps
+    if gaps is None or not gaps.any():
+        return unearned
+    return unearned + is_modelled * (element_shares(crystals) @ gaps)

@@ -25,8 +25,8 @@ SYMMETRY_POWER, SIZE_POWER = 0.5, 1.0
 
 def superstructures(cell: Crystal, element: int) -> list[Derivative]:
     """The likeliest, in which `STAND_IN` has up to half of that element's sites."""
-    n_sites, found = int((cell.numbers == element).sum()), []
-    n_operations = len(_permutations(cell, np.arange(0))[0])
+    images, _ = _permutations(cell, np.flatnonzero(cell.numbers == element))
+    (n_operations, n_sites), found = images.shape, []
     for size, wide in _supercells(cell, min(MAX_CELLS, MAX_SITES // n_sites)):
         sites = np.flatnonzero(wide.numbers == element)
         for chosen, n_kept in _orderings(*_permutations(wide, sites)):
@@ -59,8 +59,7 @@ def _permutations(cell: Crystal, sites: Ints) -> tuple[Ints, np.ndarray]:
     turns, places = np.array(operations.rotations), cell.frac_coords[sites]
     carried = places @ turns.mT + np.array(operations.translations)[:, None]
     gaps = carried[:, :, None] - places
-    misses = np.abs(gaps - gaps.round()).sum(axis=3)
-    images = misses.argmin(axis=2) if len(sites) else np.zeros((len(turns), 0), np.int64)
+    images = np.abs(gaps - gaps.round()).sum(axis=3).argmin(axis=2)
     return images, (turns == np.eye(3)).all(axis=(1, 2))
 
 
