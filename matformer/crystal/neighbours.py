@@ -6,7 +6,7 @@ import numpy as np
 
 from matformer.crystal.lattice import dot, invert, multiply, reduce_basis
 from matformer.numerics.arrays import Floats, Ints
-from matformer.numerics.jit import kernel
+from matformer.numerics.jit import kernel, kernel_in_place
 
 BIN_WIDTH = 3.0  # Å
 MAX_BINS_PER_ATOM = 8  # bounds the grid of a cell that is mostly vacuum
@@ -66,35 +66,36 @@ def make_grid(lattice: Floats, frac_coords: Floats) -> Grid:
     return Grid(basis, inverse, volume, heights, positions, shape, starts[:-1], atoms)
 
 
-@kernel
-def _bin_range(grid: Grid, point: Floats, radius: float, axis: int) -> tuple[int, int]:
+@kernel_in_place
+def _bin_range(grid: Grid, point: Floats, radius: float, axis: int) -> tuple[int, int, int]:
+    """The first bin within reach, as a cell and a bin of it, and how many are."""
     centre, reach = dot(point, grid.inverse[:, axis]), radius / grid.heights[axis]
     n_bins = grid.shape[axis]
-    return int(np.floor((centre - reach) * n_bins)), int(np.floor((centre + reach) * n_bins)) + 1
+    first, last = np.floor((centre - reach) * n_bins), np.floor((centre + reach) * n_bins)
+    cell = np.floor((first + 0.5) / n_bins)  # integers would take several times as long to divide
+    return int(cell), int(first - cell * n_bins), int(last - first) + 1
 
 
-@kernel
+@kernel_in_place
 def find_within(grid: Grid, point: Floats, radius: float, source: Ints, vectors: Floats) -> int:
     """Count the images within `radius` of a point, and record as many as the arrays hold."""
-    basis, positions, shape = grid.basis, grid.positions, grid.shape
-    a0, a1 = _bin_range(grid, point, radius, 0)
-    b0, b1 = _bin_range(grid, point, radius, 1)
-    c0, c1 = _bin_range(grid, point, radius, 2)
-    count = 0
-    for a in range(a0, a1):
-        cell_a, bin_a = divmod(a, shape[0])
-        for b in range(b0, b1):
-            cell_b, bin_b = divmod(b, shape[1])
-            row = (bin_a * shape[1] + bin_b) * shape[2]
-            # Along the third vector, the bins of one image of the cell lie side by side.
-            for cell_c in range(c0 // shape[2], (c1 - 1) // shape[2] + 1):
-                first = grid.starts[row + max(c0 - cell_c * shape[2], 0)]
-                last = grid.starts[row + min(c1 - cell_c * shape[2], shape[2])]
-                sx = cell_a * basis[0, 0] + cell_b * basis[1, 0] + cell_c * basis[2, 0] - point[0]
-                sy = cell_a * basis[0, 1] + cell_b * basis[1, 1] + cell_c * basis[2, 1] - point[1]
-                sz = cell_a * basis[0, 2] + cell_b * basis[1, 2] + cell_c * basis[2, 2] - point[2]
-                for slot in range(first, last):
-                    j = grid.atoms[slot]
+    positions, (n_a, n_b, n_c) = grid.positions, grid.shape
+    (ax, ay, az), (bx, by, bz), (cx, cy, cz) = grid.basis[0], grid.basis[1], grid.basis[2]
+    cell_a, bin_a, width_a = _bin_range(grid, point, radius, 0)
+    first_cell_b, first_bin_b, width_b = _bin_range(grid, point, radius, 1)
+    first_cell_c, first_bin_c, width_c = _bin_range(grid, point, radius, 2)
+    (px, py, pz), count = point, 0
+    for _ in range(width_a):
+        cell_b, bin_b = first_cell_b, first_bin_b
+        for _ in range(width_b):
+            row = (bin_a * n_b + bin_b) * n_c
+            cell_c, bin_c, end = first_cell_c, first_bin_c, first_bin_c + width_c
+            while end > 0:  # the bins of one image of the cell lie side by side
+                sx = cell_a * ax + cell_b * bx + cell_c * cx - px
+                sy = cell_a * ay + cell_b * by + cell_c * cy - py
+                sz = cell_a * az + cell_b * bz + cell_c * cz - pz
+                for slot in range(grid.starts[row + bin_c], grid.starts[row + min(end, n_c)]):
+                    j = np.uint64(grid.atoms[np.uint64(slot)])  # spares the test for a negative
                     x, y, z = positions[j, 0] + sx, positions[j, 1] + sy, positions[j, 2] + sz
                     square = x * x + y * y + z * z
                     if square <= radius * radius:
@@ -103,10 +104,13 @@ def find_within(grid: Grid, point: Floats, radius: float, source: Ints, vectors:
                             vectors[count, 0], vectors[count, 1], vectors[count, 2] = x, y, z
                             vectors[count, 3] = np.sqrt(square)
                         count += 1
+                cell_c, bin_c, end = cell_c + 1, 0, end - n_c
+            cell_b, bin_b = (cell_b + 1, 0) if bin_b + 1 == n_b else (cell_b, bin_b + 1)
+        cell_a, bin_a = (cell_a + 1, 0) if bin_a + 1 == n_a else (cell_a, bin_a + 1)
     return count
 
 
-@kernel
+@kernel_in_place
 def order_few(values: Floats, count: int, order: Ints) -> None:
     """Write the rising order of the first `count` values; an insertion sort, for a few dozen."""
     for i in range(count):

@@ -43,7 +43,10 @@ def _hash_crystal(
         bond += found.vectors[found.starts[i], 3] / len(numbers)
     volume /= len(numbers)
     fingerprint = mix(formula, len(numbers) // n_cells)
-    for value in (volume, bond, lengths.sum()):
+    girth = 0.0
+    for length in lengths:  # with `sum`, loading this kernel would import scipy
+        girth += length
+    for value in (volume, bond, girth):
         fingerprint = mix(fingerprint, _bin(value, FINGERPRINT_STEP))
     return fingerprint, mix(mix(formula, _bin(volume, 3 * SPLIT_STEP)), _bin(bond, SPLIT_STEP))
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from matformer.crystal.neighbours import order_few
 from matformer.numerics.arrays import Floats, Ints
 from matformer.numerics.hashing import mix
-from matformer.numerics.jit import kernel
+from matformer.numerics.jit import kernel, kernel_in_place
 
 # A class takes its members' mean, so merging errs only by the square of these.
 DISTANCE_TOLERANCE = 3e-4  # Å
 ANGLE_TOLERANCE = 1e-3
 MAX_ROUNDS = 16  # a crystal whose classes are still splitting has nothing worth folding
+MAX_COMPARED = 16  # classes of a bucket; only a large disordered cell has more
 
 
 class Graph(NamedTuple):
@@ -29,56 +29,59 @@ class Graph(NamedTuple):
 
 
 @kernel
-def _rising_order(values: Floats) -> Ints:
-    """A merge sort. Numba takes seconds to compile `np.argsort`."""
-    n, run = len(values), 1
-    order, merged = np.empty(n, np.int64), np.empty(n, np.int64)
-    for i in range(n):
-        order[i] = i
-    while run < n:
-        for start in range(0, n, 2 * run):
-            middle, end = min(start + run, n), min(start + 2 * run, n)
-            i, j = start, middle
-            for slot in range(start, end):
-                is_left = j == end or (i < middle and values[order[i]] <= values[order[j]])
-                merged[slot] = order[i if is_left else j]
-                i, j = i + is_left, j + 1 - is_left
-        order, merged, run = merged, order, 2 * run
-    return order
+def _empty_table(n_entries: int) -> Ints:
+    """At most half full, and of a size that a mask can take the remainder by."""
+    size = 16
+    while size < 2 * n_entries:
+        size *= 2
+    return np.zeros(size, np.int64)
+
+
+@kernel_in_place
+def _are_alike(geometry: Floats, e: int, other: int) -> bool:
+    if abs(geometry[e, 0] - geometry[other, 0]) > DISTANCE_TOLERANCE:
+        return False
+    n_unlike = 0
+    for a in range(1, geometry.shape[1]):
+        n_unlike += abs(geometry[e, a] - geometry[other, a]) > ANGLE_TOLERANCE
+    return n_unlike == 0
 
 
 @kernel
 def _classify_geometry(geometry: Floats) -> Ints:
-    """Number the edges alike where their geometry is alike.
+    """For each edge, the first that is like it.
 
-    Runs in sorted order are measured from their first member, so that the dense distances of a
-    large disordered cell cannot chain into one class.
+    A class is measured from that member alone, so that the dense distances of a large disordered
+    cell cannot chain into one. Like edges fall into one bucket, or into the nearer one beside it.
     """
-    key = geometry[:, 0].copy()
-    for a in range(1, geometry.shape[1]):
-        weight = 1 / (a + 2.3)
-        for e in range(len(key)):
-            key[e] += geometry[e, a] * weight
-    classes, leader = np.empty(len(key), np.int64), -1
-    for e in _rising_order(key):
-        same = leader >= 0 and abs(geometry[e, 0] - geometry[leader, 0]) <= DISTANCE_TOLERANCE
-        for a in range(1, geometry.shape[1]):
-            same = same and abs(geometry[e, a] - geometry[leader, a]) <= ANGLE_TOLERANCE
-        if not same:
-            leader = e
-        classes[e] = leader
+    classes, older = np.empty(len(geometry), np.int64), np.empty(len(geometry), np.int64)
+    newest = _empty_table(len(geometry))  # both lists hold an edge + 1
+    mask = len(newest) - 1
+    for e in range(len(geometry)):
+        place = (geometry[e, 0] + geometry[e, -1]) / (2 * (DISTANCE_TOLERANCE + ANGLE_TOLERANCE))
+        own = int(np.floor(place))
+        classes[e] = e
+        for bucket in (own, own + 2 * (place - own > 0.5) - 1):
+            other, n_left = newest[bucket & mask] - 1, MAX_COMPARED
+            while other >= 0 and not _are_alike(geometry, e, other):
+                other, n_left = older[other] - 1 if n_left else -1, n_left - 1
+            if other >= 0:
+                classes[e] = other
+                break
+        else:
+            older[e], newest[own & mask] = newest[own & mask], e + 1
     return classes
 
 
 @kernel
 def _renumber(hashes: Ints, colours: Ints) -> int:
     """Write colours 0, 1, ... in order of first appearance of each hash; return how many."""
-    size = 2 * len(hashes) + 1
-    table, n_colours = np.zeros(size, np.int64), 0  # an open hash table of atom + 1
+    table, n_colours = _empty_table(len(hashes)), 0  # an open hash table of position + 1
+    mask = len(table) - 1
     for i in range(len(hashes)):
-        slot = hashes[i] % size
+        slot = hashes[i] & mask
         while table[slot] and hashes[table[slot] - 1] != hashes[i]:
-            slot = (slot + 1) % size
+            slot = (slot + 1) & mask
         if table[slot]:
             colours[i] = colours[table[slot] - 1]
         else:
@@ -112,33 +115,29 @@ def _refine_colours(graph: Graph, classes: Ints) -> tuple[Ints, int]:
 def fold(graph: Graph) -> Graph:
     classes = _classify_geometry(graph.geometry)
     colours, n_nodes = _refine_colours(graph, classes)
-    n_edges, width = graph.geometry.shape
+    # A node's first atom has an edge of each of its kinds, so these are numbered node by node.
+    kinds, slots = np.empty(len(classes), np.int64), np.empty(len(classes), np.int64)
+    for i in range(len(colours)):
+        for e in range(graph.starts[i], graph.starts[i + 1]):
+            kinds[e] = mix(classes[e], colours[i] * n_nodes + colours[graph.source[e]])
+    n_kept, width = _renumber(kinds, slots), graph.geometry.shape[1]
+
     numbers, multiplicity = np.empty(n_nodes, np.int16), np.zeros(n_nodes, np.int64)
     sites, starts = np.zeros((n_nodes, graph.sites.shape[1])), np.zeros(n_nodes + 1, np.int64)
-    source, count = np.empty(n_edges, np.int64), np.zeros(n_edges, np.int64)
-    geometry = np.zeros((n_edges, width))
-
-    keys, order = np.empty(n_edges), np.empty(n_edges, np.int64)
-    for i in range(len(colours)):
-        node, first, degree = colours[i], graph.starts[i], graph.starts[i + 1] - graph.starts[i]
+    source, count = np.empty(n_kept, np.int64), np.zeros(n_kept, np.int64)
+    geometry = np.zeros((n_kept, width))
+    for i, node in enumerate(colours):
         numbers[node] = graph.numbers[i]
         multiplicity[node] += 1
         for a in range(sites.shape[1]):
             sites[node, a] += graph.sites[i, a]
-        # Sorted by class and sender, the edges of all atoms of one colour line up.
-        for k in range(degree):
-            keys[k] = classes[first + k] * n_nodes + colours[graph.source[first + k]]
-        order_few(keys, degree, order)
-        slot = starts[node] - 1
-        for k in range(degree):
-            if k == 0 or keys[order[k]] != keys[order[k - 1]]:
-                slot += 1
-            e = first + order[k]
+        for e in range(graph.starts[i], graph.starts[i + 1]):
+            slot = slots[e]
             source[slot] = colours[graph.source[e]]
+            starts[node + 1] = max(starts[node + 1], slot + 1)
             count[slot] += 1
             for a in range(width):
                 geometry[slot, a] += graph.geometry[e, a]
-        starts[node + 1] = slot + 1
 
     for node in range(n_nodes):
         for a in range(sites.shape[1]):
@@ -147,6 +146,5 @@ def fold(graph: Graph) -> Graph:
             share = 1 / count[slot]
             for a in range(width):
                 geometry[slot, a] *= share
-            count[slot] //= multiplicity[node]
-    kept = starts[n_nodes]
-    return Graph(numbers, multiplicity, sites, starts, source[:kept], count[:kept], geometry[:kept])
+            count[slot] = int(count[slot] / multiplicity[node])
+    return Graph(numbers, multiplicity, sites, starts, source, count, geometry)

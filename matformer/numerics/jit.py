@@ -13,6 +13,7 @@ from typing import Any, TypeVar, cast
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
+from numba.core.runtime import rtsys
 
 from matformer.numerics.linking import as_callee
 
@@ -56,10 +57,14 @@ class _Cache(FunctionCache):
             Path(self._py_func.__code__.co_filename)
         )
 
-    def load_overload(self, *arguments: Any) -> Any:
-        if (found := super().load_overload(*arguments)) is None:
-            tell_of_compiling(is_kept=True)
-        return found
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first import all that it can compile, scipy too, for nothing."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            if (found := self._load_overload(signature, context)) is not None:
+                return found
+        tell_of_compiling(is_kept=True)
+        return None
 
     def save_overload(self, *arguments: Any) -> None:
         with suppress(OSError):  # a full disk costs the next start its speed, and nothing more
@@ -71,8 +76,8 @@ class _Cache(FunctionCache):
 
 
 class _Kernel(CPUDispatcher):
-    def __init__(self, function: Callable[..., object]) -> None:
-        super().__init__(function, targetoptions=dict(_OPTIONS))
+    def __init__(self, function: Callable[..., object], *, allocates: bool = True) -> None:
+        super().__init__(function, targetoptions=_OPTIONS | {"_nrt": allocates})
         self._callee = as_callee(self)
         with suppress(RuntimeError):  # nowhere to write, as in a read-only container
             self._cache = _Cache(function)
@@ -101,6 +106,14 @@ class _Kernel(CPUDispatcher):
 
 def kernel(function: Function) -> Function:
     return cast(Function, _Kernel(function))
+
+
+def kernel_in_place(function: Function) -> Function:
+    """One that makes no array and gets none back, and so is spared counting references to them.
+
+    Each count is an atomic instruction, and a call with a dozen arrays makes two dozen.
+    """
+    return cast(Function, _Kernel(function, allocates=False))
 
 
 def awaits_caching(compiled: Any) -> bool:

@@ -31,8 +31,8 @@ def as_callee(dispatcher: Any) -> types.Function:
     @cache
     def compiled(arguments: tuple[types.Type, ...]) -> Any:
         flags = compiler.Flags()
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
-        flags.error_model = "numpy"
+        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
+        flags.error_model, flags.nrt = "numpy", dispatcher.targetoptions["_nrt"]
         library = _Unfinished(target.codegen(), function.__qualname__)
         return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 
