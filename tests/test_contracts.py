@@ -15,12 +15,11 @@ import matformer
 from flows.stages.force_fields import ForceFieldChoice
 from matformer.crystal.checks import find_faults
 from matformer.crystal.crystals import Crystals, crystal_from_structure
-from matformer.generation.aflow import aflow_crystals
 from matformer.generation.candidates import Library
 from matformer.generation.formulas import FormulaLibrary
 from matformer.generation.mutation import Mutations
 from matformer.generation.proposer import LIBRARY_SCHEMA
-from matformer.generation.prototypes import find_prototypes
+from matformer.generation.prototypes import aflow_crystals, find_prototypes
 from matformer.generation.random_cells import RandomCells
 from matformer.generation.substitution import Substitutions, parse_replacements
 from matformer.methods.checks import find_checks, known_checks

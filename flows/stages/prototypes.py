@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -11,15 +11,18 @@ import pyarrow.parquet as pq
 import xxhash
 
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystal, Crystals
-from matformer.generation.aflow import aflow_crystals
-from matformer.generation.prototypes import Member, Prototype, find_prototypes
+from matformer.generation.prototypes import Member, Prototype, aflow_crystals, find_prototypes
+from matformer.numerics.hardware import n_cores
 from storage.disk.shards import read_columns, usable_shards, write_shard
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import require_crystals
+from storage.jobs.executors import in_processes
 from storage.jobs.progress import ProgressBar
 
 VERSION = 2  # raised when types may be found differently
+# The search for symmetry holds the GIL. A process takes as long to start as so many crystals do.
+CRYSTALS_PER_PROCESS, MAX_PROCESSES = 2500, 8
 _GIVEN = [f"given_{name}" for name in STRUCTURE_SCHEMA.names]
 _DESCRIBING = ("type", "id", "elements", "chance", "parents")
 
@@ -55,7 +58,10 @@ def load_prototypes(
     folders = {n: prototypes_folder(workspace, source) / f"{n}-{max_atoms}" for n in sorted(sizes)}
     found = {n: _read(folder) for n, folder in folders.items()}
     if lacking := {n for n, each in found.items() if each is None}:
-        new = find_prototypes(known_crystals(workspace, source), max_atoms, lacking)
+        n_workers = min(n_cores(), MAX_PROCESSES, source.n_crystals // CRYSTALS_PER_PROCESS)
+        spread = partial(in_processes, n_workers=n_workers, n_processes=n_workers)
+        run = spread if n_workers > 1 else None
+        new = find_prototypes(known_crystals(workspace, source), max_atoms, lacking, run)
         for n in lacking:
             found[n] = own = [each for each in new if len(each.counts) == n]
             write_shard(folders[n], _table(own))

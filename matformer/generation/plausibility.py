@@ -56,7 +56,8 @@ def charge_balance(elements: Ints, counts: Ints) -> Floats:
     if anion is None or elements.shape[1] == 1:
         return np.ones(len(counts))
     charge, strictness = _ANIONS[anion]
-    charges = np.where(elements == NUMBERS[anion], charge, _charge_ranges()[:, elements])
-    lowest, highest = (charges * counts).sum(axis=2) / counts.sum(axis=1)
+    ranges, n_atoms = _charge_ranges().copy(), np.einsum("ns->n", counts)
+    ranges[:, NUMBERS[anion]] = charge
+    lowest, highest = (np.einsum("ns,ns->n", each[elements], counts) / n_atoms for each in ranges)
     imbalance = np.maximum(lowest, 0) + np.maximum(-highest, 0)
     return np.exp(-strictness * np.minimum(IMBALANCE_COST * imbalance, WORST_COST))

@@ -7,19 +7,22 @@ slight distortion of another type joins that one.
 A type has a slot for each element. Its members' atoms lie slot by slot, in one order of slots.
 """
 
+import gzip
+import json
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import cache
-from itertools import permutations
+from functools import cache, partial
+from importlib.resources import files
+from itertools import chain, islice, permutations
 from math import gcd
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from matformer.crystal.crystals import Crystal
+from matformer.crystal.crystals import Crystal, crystal_from_symbols
 from matformer.generation.derivatives import STAND_IN, Derivative, derivatives
 from matformer.generation.shapes import describe_shape
 from matformer.generation.superstructures import superstructures
@@ -33,6 +36,7 @@ MAX_CENTRING = 4  # a face-centred cell holds four primitive ones
 LIKE_SHAPE, SAME_SHAPE = 0.06, 0.015
 COMMON = 8  # members of a binary type whose superstructures are made
 N_COMPARED = 8  # of a type's members, with a crystal that may be of it
+CRYSTALS_PER_JOB = 128
 
 
 class Member(NamedTuple):
@@ -67,21 +71,36 @@ class _Analysed(NamedTuple):
     parent: Prototype | None = None  # of a superstructure
 
 
+def aflow_crystals() -> Iterator[tuple[str, Crystal]]:
+    """The ordered types of the AFLOW encyclopedia (Mehl et al. 2017), as pymatgen ships them."""
+    path = files("pymatgen.analysis.prototypes") / "aflow_prototypes.json.gz"
+    for entry in json.loads(gzip.decompress(path.read_bytes())):
+        lattice, sites = entry["snl"]["lattice"]["matrix"], entry["snl"]["sites"]
+        if all(len(site["species"]) == 1 and site["species"][0]["occu"] == 1 for site in sites):
+            symbols = [site["species"][0]["element"] for site in sites]
+            coords = [site["abc"] for site in sites]
+            yield entry["tags"]["aflow"], crystal_from_symbols(lattice, symbols, coords)
+
+
 def find_prototypes(
-    crystals: Iterable[tuple[str, Crystal]], max_atoms: int, sizes: Collection[int] | None = None
+    crystals: Iterable[tuple[str, Crystal]],
+    max_atoms: int,
+    sizes: Collection[int] | None = None,
+    run: Callable[[Iterable[Callable[[], Any]]], Iterable[Any]] | None = None,
 ) -> list[Prototype]:
     """The types of the crystals with up to `max_atoms` in a primitive cell, commonest first.
 
-    Given `sizes`, the types with those numbers of elements, derivatives among them.
+    Given `sizes`, the types with those numbers of elements, derivatives among them. `run` gives the
+    results of picklable jobs, in order.
     """
-    analysed, binaries = [], []
-    for id, crystal in crystals:
-        for origin, symmetry in _with_derivatives(crystal, max_atoms, sizes):
-            each = _analysed(id, crystal, symmetry, origin)
-            if sizes is None or len(each.elements) in sizes:
-                analysed.append(each)
-            if len(each.elements) == 2 and origin.chance == 1 and 3 in (sizes or ()):
-                binaries.append(each)
+    waiting, analysed, binaries = iter(crystals), [], []
+    parts = iter(lambda: list(islice(waiting, CRYSTALS_PER_JOB)), [])
+    jobs = (partial(_analyse, part, max_atoms, sizes) for part in parts)
+    for each in chain.from_iterable(run(jobs) if run else (job() for job in jobs)):
+        if sizes is None or len(each.elements) in sizes:
+            analysed.append(each)
+        if len(each.elements) == 2 and each.origin.chance == 1 and 3 in (sizes or ()):
+            binaries.append(each)
     found = _types([*analysed, *_superstructures(_types(binaries), max_atoms)])
     found.sort(key=lambda prototype: -len(prototype.members))
     n_named: dict[str, int] = defaultdict(int)
@@ -90,6 +109,16 @@ def find_prototypes(
         if n_named[prototype.name] > 1:
             prototype.name += f"-{n_named[prototype.name]}"
     return found
+
+
+def _analyse(
+    crystals: Iterable[tuple[str, Crystal]], max_atoms: int, sizes: Collection[int] | None
+) -> list[_Analysed]:
+    return [
+        _analysed(id, crystal, symmetry, origin)
+        for id, crystal in crystals
+        for origin, symmetry in _with_derivatives(crystal, max_atoms, sizes)
+    ]
 
 
 def _analysed(id: str, given: Crystal, symmetry: Symmetry, origin: Derivative) -> _Analysed:

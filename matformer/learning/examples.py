@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from matformer.errors import MatformerError
 from matformer.graph.graphs import Graphs
-from matformer.learning.thinning import is_worth_thinning, rows_shown, times_shown
 from matformer.network.batch import split_evenly
 from matformer.numerics.arrays import Floats
 from matformer.properties import Property
@@ -20,6 +19,9 @@ from matformer.properties import Property
 MIN_TRAINING_LABELS = 20
 MIN_VALIDATION_LABELS = 2
 WINDOW_EDGES = 12_000_000  # shuffled together; about 0.5 GB
+# Thinning shows large cells less often than small ones, in sets that are slow because of them.
+ALWAYS_SHOWN = 80  # edges
+MIN_LABELS, MIN_MEAN_EDGES = 10_000, 120
 
 
 class TooFewLabels(MatformerError):
@@ -136,3 +138,22 @@ class Dataset:
                 yield window
         if parts:
             yield Examples.concat(parts)
+
+
+def is_worth_thinning(n_labels: int, n_edges: int) -> bool:
+    """A cell of 2,000 edges costs as much as a hundred of 20, and has one label.
+
+    On the Materials Project, thinning makes an epoch more than twice as fast.
+    """
+    return n_labels >= MIN_LABELS and n_edges >= MIN_MEAN_EDGES * n_labels
+
+
+def times_shown(graphs: Graphs, n_epochs: int) -> NDArray[np.int64]:
+    """In how many of the first `n_epochs` each crystal takes part. Its turns are evenly spaced."""
+    share = np.minimum(1, (ALWAYS_SHOWN / graphs.n_edges) ** 0.6)
+    phase = graphs.fingerprint % 1021 / 1021
+    return np.floor(n_epochs * share + phase).astype(np.int64)
+
+
+def rows_shown(graphs: Graphs, epoch: int) -> NDArray[np.int64]:
+    return np.flatnonzero(times_shown(graphs, epoch + 1) > times_shown(graphs, epoch))

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import glob
 import os
-from collections.abc import Iterable, Iterator
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import n_cores
-from storage.disk.interrupts import interrupted_by_signals
 from storage.disk.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ MEMORY_VARIABLE = "MATFORMER_DUCKDB_MEMORY"
 MAX_THREADS = 6
 MEGABYTES_BASE = 64
 MEGABYTES_PER_THREAD = 48
+_ENDINGS = (signal.SIGINT, signal.SIGTERM)
 
 
 class OutOfMemory(MatformerError):
@@ -61,6 +64,42 @@ def connect(workspace: Workspace | None, allowance: int = 1) -> Iterator[Connect
                 advice = f"Allow DuckDB more, as with {MEMORY_VARIABLE}=4GB."
                 raise OutOfMemory(f"{cause} {advice}") from None
             raise MatformerError(f"{cause} Check the disk's free space, and run again.") from None
+
+
+@contextmanager
+def interrupted_by_signals(interrupt: Callable[[], None]) -> Iterator[None]:
+    """Call `interrupt` as soon as a signal comes, and let its own handler end the block.
+
+    On its own, DuckDB notices Ctrl-C late and reports a `RuntimeError`.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    received: list[int] = []
+    reader, writer = socket.socketpair()
+
+    def watch() -> None:
+        while numbers := reader.recv(1):
+            if numbers[0] in _ENDINGS:
+                received.append(numbers[0])
+                interrupt()
+
+    writer.setblocking(False)
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    previous = signal.set_wakeup_fd(writer.fileno())
+    try:
+        try:
+            yield
+        finally:
+            signal.set_wakeup_fd(previous)
+            writer.close()
+            watcher.join()
+            reader.close()
+    except RuntimeError:
+        if received:  # DuckDB ran the handler and dropped what it raised
+            signal.raise_signal(received[0])
+        raise
 
 
 def one_line(error: Exception) -> str:

@@ -1,6 +1,7 @@
 """A data set that JARVIS distributes, as a source."""
 
-from collections.abc import Iterator
+import random
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,11 @@ from storage.readers.assemble import Record, assemble
 from storage.remote.datasets import Dataset, File
 from storage.remote.figshare import obtain
 from storage.remote.figshare_files import DamagedFile, read_records
-from storage.remote.paper_splits import paper_split
 from storage.remote.service_documents import label, record
 from storage.remote.source import Progress, filling
 
 MAX_LOG10_MODULUS = 4.0  # a column that never exceeds this cannot be in GPa
+SEED = 123  # of the Matformer paper's splits, which follow ALIGNN's
 
 
 class JarvisDownload:
@@ -80,3 +81,18 @@ class JarvisDownload:
         given = entry.get(self._dataset.id_key)
         name = f"{self.name}#{position + 1}" if given in (None, "") else str(given)
         return record(name, entry.get("atoms"), self._columns(entry))
+
+
+def paper_split(labelled: Sequence[bool], shares: tuple[int, int, int]) -> list[str | None]:
+    """Each row's side, in file order; None for a row with no label or left over by rounding."""
+    rows = [row for row, has_label in enumerate(labelled) if has_label]
+    random.Random(SEED).shuffle(rows)  # NumPy's generator would give another order
+    n_train, n_val, n_test = (len(rows) * share // sum(shares) for share in shares)
+    test_start = len(rows) - n_test
+    sides = {
+        "train": rows[:n_train],
+        "val": rows[test_start - n_val : test_start],
+        "test": rows[test_start:],
+    }
+    side_of = {row: side for side, members in sides.items() for row in members}
+    return [side_of.get(row) for row in range(len(labelled))]

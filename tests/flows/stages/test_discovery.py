@@ -4,6 +4,7 @@ import logging
 import polars as pl
 import pytest
 
+import matformer
 from flows.report.page import render
 from flows.stages.generating import GenerationOrder, generate_snapshot
 from flows.stages.rank.summary import summary_lines
@@ -40,6 +41,19 @@ def test_a_sources_own_crystals_come_back_as_known(command, workspace, tmp_path,
     assert set(pl.read_parquet(library)["substituted_from"]) <= {row["id"] for row in rows[:200]}
     screen(workspace, str(library), hull=[source])
     assert binary["id"] in column(workspace, "SELECT known_as FROM latest_rankings")
+
+
+def test_processes_find_the_same_prototypes(tmp_path, rows, monkeypatch):
+    source = write_library(tmp_path / "known.parquet", rows[:300])
+
+    def generated(name):
+        return matformer.generate("Li-Ti-O", prototypes=source, workspace=tmp_path / name)
+
+    alone = generated("alone")
+    monkeypatch.setattr("flows.stages.prototypes.CRYSTALS_PER_PROCESS", 150)
+    monkeypatch.setattr("flows.stages.prototypes.n_cores", lambda: 2)
+    monkeypatch.setattr("matformer.generation.prototypes._with_derivatives", None)  # not here
+    assert len(alone) > 100 and generated("spread").equals(alone)
 
 
 def test_guesses_against_a_dft_hull_are_ordered_with_their_plausibility(

@@ -11,9 +11,8 @@ from matformer.crystal.checks import find_faults
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.formulas import composition_columns
 from matformer.errors import MatformerError
-from matformer.generation.aflow import aflow_crystals
 from matformer.generation.candidates import Library
-from matformer.generation.prototypes import find_prototypes
+from matformer.generation.prototypes import aflow_crystals, find_prototypes
 from matformer.generation.systems import parse_systems
 from matformer.graph.oracle import to_structure
 from tests.matformer import samples

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from matformer.generation.aflow import aflow_crystals
+from matformer.generation.prototypes import aflow_crystals
 from matformer.methods import cell_in
 from matformer.relaxation.force_field import Cell
 from matformer.relaxation.nequip.bonds import distinct_bonds, find_bonds

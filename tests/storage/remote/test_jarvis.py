@@ -11,7 +11,7 @@ from matformer.errors import MatformerError, Reason
 from matformer.properties import find_column
 from storage.remote import open_remote
 from storage.remote.datasets import DATASETS
-from storage.remote.paper_splits import paper_split
+from storage.remote.jarvis import paper_split
 from tests.storage.remote.fetching import failure, fetch, fetch_until_killed, full_disk, kept_files
 from tests.storage.remote.stand_ins import jarvis_records, read_rows, zipped
 
