@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from pathlib import Path
@@ -5,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-pytest_plugins = ["tests.fixtures", "tests.storage.remote.fixtures"]
+pytest_plugins = ["tests.fixtures", "tests.storage.remote.fixtures", "tests.wheel"]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
@@ -32,6 +33,11 @@ def shared():
             pytest.fail(reason)
         pytest.skip(reason)
     return SHARED
+
+
+def pytest_collection_finish():
+    """Or every full collection of garbage would walk the millions of objects that imports made."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

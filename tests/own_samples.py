@@ -41,6 +41,26 @@ def own_rows(n_rows):
     return rows.select(pl.format("own-{}", pl.int_range(pl.len())).alias("id"), pl.all()).to_dicts()
 
 
+def as_mp_rows(rows):
+    """With the ids and columns of the Materials Project."""
+    return [
+        {name: row[name] for name in ("lattice", "numbers", "frac_coords", "split")}
+        | {"id": f"mp-{1000 + n}", "formation_energy_per_atom": row[ENERGY], "band_gap": row[GAP]}
+        for n, row in enumerate(rows)
+    ]
+
+
+def as_jarvis_rows(rows):
+    """With made-up values for JARVIS's other labels, some of which only every third row has."""
+    rare = ("mbj_bandgap", "bulk_modulus_kv", "shear_modulus_gv")
+    return [
+        row
+        | {"optb88vdw_total_energy": row[ENERGY] - 3, "ehull": n / 100}
+        | dict.fromkeys(rare, None if n % 3 else 5.0 + n)
+        for n, row in enumerate(rows)
+    ]
+
+
 def write_hull(path, phases=PHASES):
     pl.DataFrame({"formula": list(phases), "formation_energy": list(phases.values())}).write_csv(
         path

@@ -1,6 +1,5 @@
 """The package as a user installs it, away from the checkout."""
 
-import json
 import os
 import shutil
 import subprocess
@@ -10,9 +9,10 @@ import duckdb
 import pytest
 from ase.build import bulk
 
-from matformer.trained.catalogue import DEFAULT_MODEL, bundled_names
-from tests.libraries import clean_environment, wait_until
-from tests.processes import PREFECT, ROOT, descendants, free_port, started, wait_for_end_of
+from matformer.trained.catalogue import bundled_names
+from tests.libraries import clean_environment
+from tests.processes import ROOT
+from tests.wheel import pip_install, write_own_packages
 
 REFUSED = """
 from matformer import *
@@ -36,22 +36,6 @@ def run(*command, **options):
     return done.stdout
 
 
-def install(what, target):
-    """Its dependencies are the ones at hand, so nothing is downloaded."""
-    offline = ("--no-deps", "--no-index", "--no-build-isolation")
-    run(sys.executable, "-m", "pip", "install", *offline, "--target", target, what)
-    files = (path for path in target.rglob("*") if path.is_file() and path.suffix != ".pyc")
-    return {str(p.relative_to(target)) for p in files if not p.parent.name.endswith("dist-info")}
-
-
-@pytest.fixture(scope="module")
-def from_wheel(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("wheel")
-    run(sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", folder, ROOT)
-    (wheel,) = folder.glob("*.whl")
-    return folder / "site", install(wheel, folder / "site")
-
-
 @pytest.fixture
 def away(from_wheel, tmp_path):
     """A user's folder, with two crystals, in which only the wheel can be imported."""
@@ -62,13 +46,6 @@ def away(from_wheel, tmp_path):
         PREFECT_HOME=str(tmp_path / "prefect"),
     )
     return {"cwd": tmp_path, "env": environment}
-
-
-def write_own_packages(folder, *names):
-    for package in ("flows", "storage"):
-        (folder / package).mkdir()
-        for name in names:
-            (folder / package / name).write_text("WHOSE = 'theirs'\n")
 
 
 def ranked_in(folder):
@@ -96,38 +73,12 @@ def test_users_own_folders_import_as_they_would_without_ours(away, tmp_path):
     assert "`storage.readers`" in run(sys.executable, "-c", REFUSED, **away)
 
 
-def test_the_wheel_serves_and_deploys_with_no_checkout(from_wheel, away, tmp_path):
-    write_own_packages(tmp_path, "__init__.py", "screen.py")
-    command, port, log = from_wheel[0] / "bin" / "matformer", free_port(), tmp_path / "serve.log"
-    away["env"] |= {
-        "PREFECT_API_URL": f"http://127.0.0.1:{port}/api",
-        "PREFECT_SERVER_UI_ENABLED": "false",
-        "PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED": "false",
-    }
-    with (
-        log.open("w") as output,
-        started(command, "serve", "--port", port, stdout=output, stderr=output, **away) as server,
-    ):
-        wait_until(lambda: "Ready" in log.read_text() or server.poll(), "the server", 600)
-        assert server.poll() is None, log.read_text()
-        run(command, "deploy", **away)
-        asked = {"library": ["salt.cif", "POSCAR"], "models": DEFAULT_MODEL, "min_ewt": 0}
-        watch = ("deployment", "run", "screen/mp", "--watch", "--watch-interval", 1)
-        run(*PREFECT, *watch, "--params", json.dumps(asked), **away)
-        others = descendants(server)
-        assert len(others) >= 3  # a server and two workers
-        server.kill()
-        wait_for_end_of(others)
-    assert ranked_in(tmp_path) == [("NaCl",), ("Cu",)]
-    assert not list(from_wheel[0].glob(".prefect*"))
-
-
 def test_a_git_url_installs_the_same_files_and_every_model(from_wheel, tmp_path):
     if not shutil.which("git") or not (ROOT / ".git").exists():
         pytest.skip("this is no git checkout")
     if run("git", "status", "--porcelain", "matformer", "storage", "flows", cwd=ROOT):
         pytest.skip("a git URL would not see the uncommitted changes")
-    files = install(f"git+{ROOT.as_uri()}", tmp_path)
+    files = pip_install(f"git+{ROOT.as_uri()}", tmp_path)
     assert files == from_wheel[1]
     assert bundled_names()
     assert {f"matformer/bundled/{name}/weights.safetensors" for name in bundled_names()} <= files

@@ -21,6 +21,7 @@ from tests.libraries import (
     train,
     write_library,
 )
+from tests.own_samples import SALT
 from tests.processes import MATFORMER, ROOT, free_port, run
 
 PREDICT_COLUMNS = (
@@ -32,7 +33,7 @@ from flows.cli import main
 try:
     main(sys.argv[1:])
 except SystemExit as end:
-    print(end.code, *{name.partition(".")[0] for name in sys.modules})
+    print(end.code, *sys.modules)
 """
 no_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine with no GPU")
 
@@ -50,12 +51,12 @@ def test_help_imports_nothing_heavy(tmp_path):
     assert not heavy & imports_of("--help", cwd=tmp_path)
 
 
-def test_predict_needs_no_prefect_database_workspace_or_torch(shared, tmp_path):
-    asked = "predict", shared / "structures/cif/LiFePO4.cif", "--device", "cpu"
-    imported = imports_of(*asked, cwd=tmp_path)
-    assert "numba" in imported
-    assert not {"prefect", "duckdb", "pandas", "mp_api", "torch"} & imported
-    assert list(tmp_path.iterdir()) == []
+def test_predict_needs_no_prefect_database_workspace_or_torch(tmp_path):
+    SALT.write(path := tmp_path / "salt.cif")
+    first, later = (imports_of("predict", path, "--device", "cpu", cwd=tmp_path) for _ in range(2))
+    assert "numba" in first and "scipy.linalg" not in later  # only compiling needs that
+    assert not {"prefect", "duckdb", "pandas", "mp_api", "torch"} & first
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_with_no_server_set_a_command_runs_without_prefect(library, tmp_path, monkeypatch):

@@ -1,10 +1,13 @@
-"""What a user does: `make serve`, `prefect deployment run`, SQL. All share one real server."""
+"""What a user does: `matformer serve`, `prefect deployment run`, SQL. All share one server."""
 
 import csv
 import json
+import os
 import signal
+import subprocess
 import sys
 import time
+from functools import partial
 from types import SimpleNamespace
 
 import httpx
@@ -12,6 +15,7 @@ import polars as pl
 import pytest
 import torch
 
+from storage.disk.workspace import Workspace
 from tests.libraries import (
     ENERGY,
     clean_environment,
@@ -21,7 +25,7 @@ from tests.libraries import (
     wait_until,
     write_library,
 )
-from tests.own_samples import SALT
+from tests.own_samples import SALT, as_mp_rows
 from tests.processes import (
     MATFORMER,
     PREFECT,
@@ -31,7 +35,8 @@ from tests.processes import (
     started,
     wait_for_end_of,
 )
-from tests.storage.remote.stand_ins import API_KEY, MaterialsProjectStandIn, read_rows
+from tests.storage.remote.stand_ins import API_KEY, MaterialsProjectStandIn
+from tests.wheel import write_own_packages
 
 QUICK = {"preset": "compact", "epochs": 1, "min_ewt": 0}
 RELEASED_PARAMETERS = {
@@ -54,9 +59,9 @@ class Patient(httpx.HTTPTransport):
 
 
 @pytest.fixture(scope="module")
-def mp(shared):
+def mp(rows):
     """Too few of its crystals have moduli to train on."""
-    rows = read_rows(shared / "data/mp_2018.parquet", 200, max_atoms=10)
+    rows = as_mp_rows(rows[:200])
     for row in rows[:8]:
         row |= {"bulk_modulus": 100.0, "shear_modulus": 40.0}
     with MaterialsProjectStandIn(rows) as server:
@@ -64,9 +69,10 @@ def mp(shared):
 
 
 @pytest.fixture(scope="module")
-def service(tmp_path_factory, mp):
-    """A server, a worker in each pool and `prefect deploy --all`. No process may outlast it."""
-    home, port = tmp_path_factory.mktemp("prefect"), free_port()
+def service(tmp_path_factory, mp, from_wheel):
+    """The wheel's server, workers and deployments, in a folder whose packages hide ours."""
+    home, folder, port = *map(tmp_path_factory.mktemp, ("prefect", "user")), free_port()
+    write_own_packages(folder, "__init__.py", "screen.py")
     address = f"http://127.0.0.1:{port}/api"
     environment = clean_environment(
         PREFECT_HOME=str(home),
@@ -75,20 +81,27 @@ def service(tmp_path_factory, mp):
         PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED="false",  # or a test could meet Monday 03:00
         **mp.environment,
     )
-    serve, log = (sys.executable, "-m", "flows.serve", "--port", port), home / "serve.log"
+    site, log = from_wheel[0], home / "serve.log"
+    installed = environment | {"PYTHONPATH": os.pathsep.join([str(folder), str(site)])}
+    program, away = site / "bin" / "matformer", {"env": installed, "cwd": folder}
     with (
         log.open("w") as output,
-        started(*serve, env=environment, stdout=output, stderr=output) as process,
+        started(program, "serve", "--port", port, stdout=output, stderr=output, **away) as process,
         httpx.Client(base_url=address, transport=Patient(), trust_env=False, timeout=90) as api,
     ):
         wait_until(
             lambda: "Ready" in log.read_text() or process.poll() is not None, "the server", 600
         )
         assert process.poll() is None, log.read_text()
-        yield SimpleNamespace(api=api, environment=environment, process=process, home=home, log=log)
-        others = descendants(process)
-        process.send_signal(signal.SIGINT)
-        wait_for_end_of(others)
+        yield SimpleNamespace(
+            api=api,
+            environment=environment,
+            process=process,
+            home=home,
+            log=log,
+            folder=folder,
+            command=partial(run, program, **away),
+        )
 
 
 def submit(service, deployment, **parameters):
@@ -129,6 +142,16 @@ def test_the_flows_keep_their_parameters_in_order_and_describe_each(service):
         in_order = sorted(found, key=lambda name: found[name]["position"])
         assert in_order[: len(released.split())] == released.split()
         assert all(parameter["description"] for parameter in found.values())
+
+
+def test_deployments_work_in_the_folder_that_registered_them(service, from_wheel):
+    assert service.command("deploy").returncode == 0
+    SALT.write(service.folder / "salt.cif")
+    run_id = submit(service, "screen/mp", library="salt.cif", models="jarvis-band-gap", min_ewt=0)
+    assert end_of(service, run_id)["type"] == "COMPLETED", service.log.read_text()
+    ranked = column(Workspace(service.folder / "workspace"), "SELECT formula FROM latest_rankings")
+    assert ranked == ["NaCl"]
+    assert not list(from_wheel[0].glob(".prefect*"))
 
 
 def test_a_deployment_by_the_flows_file_runs_as_the_same_tasks(service, workspace, library):
@@ -337,3 +360,23 @@ def test_flows_generate_and_search(service, workspace, tmp_path):
         assert state["type"] == "COMPLETED", state["message"]
     assert pl.read_parquet(made)["id"].str.starts_with("MgO").all()
     assert pl.read_parquet(found)["space_group"][0] == 225
+
+
+def test_ctrl_c_ends_what_serve_has_started(tmp_path):
+    serve = (sys.executable, "-m", "flows.serve", "--port", free_port())
+    environment = clean_environment(PREFECT_HOME=str(tmp_path))
+    with started(*serve, env=environment, stderr=subprocess.PIPE) as process:
+        wait_until(lambda: len(descendants(process)) > 1, "the server and its watcher", 300)
+        others = descendants(process)
+        process.send_signal(signal.SIGINT)
+        _, told = process.communicate(timeout=90)
+        wait_for_end_of(others)
+    assert "Traceback" not in told
+
+
+def test_a_killed_serve_leaves_no_process(service):
+    """This ends the service, so it stands last."""
+    others = descendants(service.process)
+    assert len(others) >= 3  # a server and two workers
+    service.process.kill()
+    wait_for_end_of(others)

@@ -1,10 +1,11 @@
 import pytest
 
-from tests.storage.remote.stand_ins import JarvisStandIn, MaterialsProjectStandIn, read_rows
+from tests.own_samples import as_jarvis_rows, as_mp_rows
+from tests.storage.remote.stand_ins import JarvisStandIn, MaterialsProjectStandIn
 
 
 @pytest.fixture
-def mp(shared, monkeypatch):
+def mp(rows, monkeypatch):
     """A Materials Project of 50 rows, in pages of 20."""
     from mp_api.client.core import BaseRester
 
@@ -13,16 +14,12 @@ def mp(shared, monkeypatch):
 
     monkeypatch.setattr(BaseRester, "_query_delta_backed", no_s3)
     monkeypatch.setattr("storage.remote.mp_pages.PAGE_SIZE", 20)
-    yield from _serving(
-        MaterialsProjectStandIn(read_rows(shared / "data/mp_2018.parquet", 50)), monkeypatch
-    )
+    yield from _serving(MaterialsProjectStandIn(as_mp_rows(rows[:50])), monkeypatch)
 
 
 @pytest.fixture
-def jarvis(shared, monkeypatch):
-    yield from _serving(
-        JarvisStandIn(read_rows(shared / "data/jarvis_2021.parquet", 50)), monkeypatch
-    )
+def jarvis(rows, monkeypatch):
+    yield from _serving(JarvisStandIn(as_jarvis_rows(rows[:50])), monkeypatch)
 
 
 def _serving(stand_in, monkeypatch):
