@@ -1,5 +1,7 @@
 """What a cell's short distances say of its chemistry."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -27,6 +29,22 @@ def highest_shell_means(crystals: Crystals, elements: Ints, values: Floats) -> F
     an atom's nearest neighbours. Those are up to four, within 0.4 Å of the nearest.
     """
     return _shell_means(_cells(crystals), np.where(has_cell(crystals), elements, 0), values)
+
+
+def has_atom_apart(
+    crystals: Crystals, elements: Sequence[int], partners: Sequence[int], reach: float
+) -> NDArray[np.bool_]:
+    """Whether a crystal has some of the `partners`, yet none within `reach` Å of such an atom."""
+    is_asked, is_partner = (np.isin(crystals.numbers, each) for each in (elements, partners))
+    found = np.zeros(len(crystals), bool)
+    source, vectors = np.empty(0, np.int64), np.empty((0, 4))  # they are only counted
+    for c in np.flatnonzero(has_cell(crystals)):
+        own, cell = slice(*crystals.offsets[c : c + 2]), crystals[c]
+        if is_asked[own].any() and is_partner[own].any():
+            grid = make_grid(cell.lattice, cell.frac_coords[is_partner[own]])
+            points = cell.frac_coords[is_asked[own]] @ cell.lattice
+            found[c] = not all(find_within(grid, p, reach, source, vectors) for p in points)
+    return found
 
 
 def _cells(crystals: Crystals) -> Cells:

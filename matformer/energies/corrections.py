@@ -9,12 +9,16 @@ from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from matformer.crystal.bonding import has_atom_apart
 from matformer.crystal.crystals import Crystals, structure_of
-from matformer.crystal.elements import SYMBOLS
+from matformer.crystal.elements import NUMBERS, SYMBOLS
 from matformer.numerics.arrays import Floats
 
 CORRECTIONS_VERSION = 2  # what was stored with corrections of another version is computed again
+HUBBARD_METALS, HUBBARD_ANIONS = ("V", "Cr", "Mn", "Fe", "Co", "Ni", "Mo", "W"), ("O", "F")
+SEEN_WITHIN = 5.0  # Å. Nequix agrees with DFT on oxypnictides whose metal is 4.7 from an oxygen.
 
 _FILTERS = threading.RLock()  # warning filters belong to the process, not to a thread
 
@@ -68,6 +72,17 @@ def mp2020_corrections(crystals: Crystals, strict_anions: str = "no_check") -> F
         scheme = mp2020(strict_anions)
         totals = [sum(part.value for part in scheme.get_adjustments(e)) for e in entries]
     return np.array(totals, np.float64) / crystals.n_atoms
+
+
+def hides_its_u(crystals: Crystals) -> NDArray[np.bool_]:
+    """Whether a metal has a Hubbard U for the sake of an O or F that a force field cannot see.
+
+    The formula decides which have one. A force field learned both kinds of energy, and tells them
+    apart by an atom's surroundings. So it gives a slab of iron in Li₂O the energy without U, and
+    the correction for U then puts that 2.3 eV an iron atom too low.
+    """
+    metals, anions = ([NUMBERS[s] for s in each] for each in (HUBBARD_METALS, HUBBARD_ANIONS))
+    return has_atom_apart(crystals, metals, anions, SEEN_WITHIN)
 
 
 def corrected_energy(structure: Any, stored: Mapping[str, Any]) -> float | None:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 
 from matformer.crystal.crystals import Crystal, Crystals
+from matformer.energies.corrections import hides_its_u
 from matformer.errors import MatformerError
 from matformer.numerics.arrays import Floats
 
@@ -78,6 +79,8 @@ class Context(NamedTuple):
     def on_scale(self, crystals: Crystals, energies: Floats) -> Floats:
         """Formation energies on the scale `mp-gga`, from the force field's own."""
         found = self.calibration.on_scale(crystals, energies) if self.calibration else [np.nan]
+        if self.calibration and hides_its_u(crystals).any():
+            raise NoResult("A metal lies too far from the O or F that gives it a Hubbard U.")
         if np.isnan(found).any():
             raise NoResult(
                 f"{self.force_field} is not calibrated for these elements. "

@@ -16,7 +16,7 @@ from pydantic import BaseModel, ConfigDict
 from matformer.crystal.compositions import element_shares
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.elements import SYMBOLS
-from matformer.energies.corrections import mp2020_corrections
+from matformer.energies.corrections import hides_its_u, mp2020_corrections
 from matformer.numerics.arrays import Floats
 from matformer.trained.card import ModelCard
 from matformer.trained.estimates import describe
@@ -44,9 +44,13 @@ class EnergyCalibration(BaseModel):
         return element_shares(crystals) @ [self.doubts.get(s, 0) for s in SYMBOLS]
 
     def on_scale(self, crystals: Crystals, own: Floats) -> Floats:
-        """Formation energies from the force field's own; NaN with an element that has no offset."""
+        """Formation energies from the force field's own.
+
+        NaN with an element that has no offset, and where it cannot tell that a metal has a U.
+        """
         corrections = 0 if self.includes_corrections else mp2020_corrections(crystals)
         lacks = element_shares(crystals) @ [s not in self.offsets for s in SYMBOLS] > 0
+        lacks |= hides_its_u(crystals)
         return np.where(lacks, np.nan, self.formation_energies(crystals, own + corrections))
 
     def formation_energies(self, crystals: Crystals, corrected: Floats) -> Floats:

@@ -26,13 +26,14 @@ def tabulate_scores(
     """What is kept of each crystal. `estimates` turns it into values and probabilities."""
     whitened = mapped(outputs.features - reference.centre, reference.whitening.T)
     novelty = np.square(whitened).mean(axis=1)
+    is_seen = reference.has_seen(graphs)  # the bounds cut off some of those, such as rock-salt FeO
     scores = pl.DataFrame(
         {
             "estimate": scaling.restore(outputs.value, graphs),
             "log_error": outputs.log_error,
             "log_novelty": np.log(novelty + 1e-12) / 2,  # of the Mahalanobis distance
-            "in_domain": domain.holds(graphs),
-            "seen_in_training": reference.has_seen(graphs),
+            "in_domain": domain.holds(graphs) | is_seen,
+            "seen_in_training": is_seen,
         }
     )
     if reference.landmarks is None:

@@ -12,6 +12,7 @@ from matformer.crystal.crystals import Crystal, Crystals
 from matformer.crystal.elements import SYMBOLS
 from matformer.crystal.formulas import formulas
 from matformer.crystal.written_formulas import bare_atoms
+from matformer.energies.corrections import HUBBARD_METALS
 from matformer.hull import Hull
 from matformer.hull.gaps import elements_without_compounds, pairs_without_compounds
 
@@ -26,7 +27,7 @@ MEANINGS = {
     "mixed U": "They are compared with phases that are calculated without their Hubbard U.",
     "f electrons": "DFT's own energies for that element depend on its magnetic state or potential.",
 }
-_HUBBARD, _OPEN_F = "V|Cr|Mn|Fe|Co|Ni|Mo|W", "Ce|Eu|Yb|Pa|U|Np|Pu"
+_HUBBARD, _OPEN_F = "|".join(HUBBARD_METALS), "Ce|Eu|Yb|Pa|U|Np|Pu"
 
 
 def with_cautions(

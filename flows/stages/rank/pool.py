@@ -163,16 +163,15 @@ def estimate_shard(
         given = pl.Series(candidates[library.columns["space_group"]])
         estimates = estimates.with_columns(space_group=given.cast(pl.Int32, strict=False))
     described = pl.DataFrame(candidates.select(["formula", "chemsys"]))
+    estimates = estimates.with_columns(**extras.marks)
     if hull:
-        is_refined = bool(extras.marks)
-        by_dft = is_refined and pl.select(extras.marks["judged_by"]).item() == "DFT"
+        is_refined, by_model = bool(extras.marks), (estimates["judged_by"] != "DFT").to_numpy()
         judged = models[0].card, scores[0], marks
-        stability = stability_of(hull, crystals, *judged, exact=is_refined, is_modelled=not by_dft)
+        stability = stability_of(hull, crystals, *judged, exact=is_refined, is_modelled=by_model)
         estimates = estimates.with_columns(*stability, described["formula"])
         estimates = with_cautions(hull, crystals, estimates, is_refined=is_refined)
     if extras.known:
         estimates = estimates.hstack(extras.known.columns(described.hstack(marks)))
-    estimates = estimates.with_columns(**extras.marks)
     predicted = {
         model.used.column: as_predicted(model.card.property, table["value"])
         for model, table in zip(models, tables, strict=True)

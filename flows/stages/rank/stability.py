@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from flows.stages.rank.references import HullSources, Reference
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
@@ -107,7 +107,7 @@ def stability_of(
     copies: pl.DataFrame,
     *,
     exact: bool = False,
-    is_modelled: bool = True,
+    is_modelled: NDArray[np.bool_] | bool = True,
 ) -> pl.DataFrame:
     """A known crystal is judged by its DFT energy, and so for certain.
 

@@ -82,7 +82,8 @@ def with_relaxed(
         "id", **dict.fromkeys(("value", "lower", "upper"), "force_field_energy")
     )
     if len(sound):
-        marks = {"judged_by": pl.lit(JUDGE if calibration else "network")}
+        has_opinion = pl.col("id").is_in(sound.drop_nulls("force_field_energy")["id"].implode())
+        marks = {"judged_by": pl.when(has_opinion).then(pl.lit(JUDGE)).otherwise(pl.lit("network"))}
         marks["force_field"] = pl.lit(choice.name)
         weigh = weighing(calibration, sound)
         cells = scored_cells(workspace, pending, sound, models, weigh, marks, *how)

@@ -32,7 +32,9 @@ def test_the_demo_prints_a_ranking_and_a_query_that_works(tmp_path, home):
     on_hull = "SELECT DISTINCT formula FROM latest_rankings WHERE e_above_hull <= 0"
     stable = set(column(Workspace(tmp_path / "workspace"), on_hull))
     assert {"Li2O", "Fe2O3", "LiFeO2"} <= stable and not {"Li3O5", "FeO5"} & stable
-    iron = "SELECT space_group FROM latest_rankings WHERE formula = 'Fe' AND e_above_hull <= 0"
+    odd = "SELECT formula FROM latest_rankings WHERE rank <= 10 AND NOT charge_balanced"
+    assert column(Workspace(tmp_path / "workspace"), odd) == []
+    iron = "SELECT arg_min(space_group, e_above_hull) FROM latest_rankings WHERE formula = 'Fe'"
     assert column(Workspace(tmp_path / "workspace"), iron) == [229]
     lowest = "SELECT min(formation_energy) FROM relaxations"  # some guesses fall into holes
     assert column(Workspace(tmp_path / "workspace"), lowest)[0] > -2.2

@@ -56,11 +56,11 @@ def test_the_whole_round(command, collect, shared, workspace, tmp_path, monkeypa
     rows = result.rows
     assert rows.keys() == first.keys()
     assert f"{N_CALCULATED} of {N_CALCULATED} calculations finished" in result.err
-    n_stable = sum(
-        r["formation_energy"] <= float(first[id]["hull_energy"]) for id, r in rows.items()
-    )
-    assert f"{n_stable} of {N_CALCULATED} are stable against known.parquet" in result.err
-    assert f"DFT finds {n_stable}." in result.err
+    stable = [
+        first[id] for id in rows if rows[id]["formation_energy"] <= float(first[id]["hull_energy"])
+    ]
+    assert f"{len(stable)} of {N_CALCULATED} are stable against known.parquet" in result.err
+    assert f"DFT finds {sum(bool(each['p_stable']) for each in stable)}." in result.err
     guesses = pl.read_parquet("candidates.parquet").filter(pl.col("id").is_in(list(rows)))
     for guess in guesses.iter_rows(named=True):
         assert rows[guess["id"]]["initial_lattice"] == guess["lattice"]

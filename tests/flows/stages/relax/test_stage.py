@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 import pytest
+from ase import Atoms
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from pymatgen.core import Structure
@@ -23,7 +24,7 @@ from matformer.trained.catalogue import GGA_UNRELAXED_MODEL, find_model
 from storage.disk.shards import KEY, key_array, write_shard
 from storage.disk.workspace import Workspace, file_name
 from tests.libraries import column, query, scaled, screen, write_library
-from tests.own_samples import DISORDERED, SALT, write_hull
+from tests.own_samples import DISORDERED, PHASES, SALT, as_row, write_hull
 from tools.reference import read_set
 
 MODELS = [GGA_UNRELAXED_MODEL, "mp-band-gap"]
@@ -328,3 +329,21 @@ def test_a_disordered_crystal_is_relaxed_as_its_lowest_ordering(command, tmp_pat
         "relax", tmp_path / "mixed.cif", "--orderings", 2, "-o", tmp_path / "out.parquet"
     )
     assert [row["ending"] for row in done.table] == ["converged"]
+
+
+def test_a_metal_far_from_its_oxygen_is_not_lowered_by_the_correction_for_u(workspace, tmp_path):
+    heights = [0.0, 1.43, 2.86, 5.2, 7.2, 8.2, 9.2, 11.2]  # Å; iron, then Li2O between lithium
+    places = [(1.43 * (n % 2), 1.43 * (n % 2), z) for n, z in enumerate(heights)]
+    slabs = Atoms("Fe3Li2OLi2", places, cell=[2.86, 2.86, 13.5], pbc=True)
+    rows = [as_row("slabs", slabs), as_row("FeO", bulk("FeO", "rocksalt", 4.35))]
+    library = write_library(tmp_path / "two.parquet", rows)
+    relax(workspace, library, n=2, min_ewt=0, hull=write_hull(tmp_path / "hull.csv"))
+    found = (
+        "SELECT id, judged_by, force_field_energy IS NULL FROM rankings JOIN relaxations USING (id)"
+    )
+    assert sorted(query(workspace, found)) == [
+        ("FeO", "force field", False),
+        ("slabs", "network", True),
+    ]
+    [energy] = column(workspace, "SELECT value FROM rankings WHERE id = 'slabs'")
+    assert energy > 3 / 8 * PHASES["Li2O"]  # over Li2O, Li and Fe
