@@ -17,7 +17,8 @@ espresso: $(READY)  ## Quantum ESPRESSO and its potentials, from conda-forge; 1 
 	@test -x .venv/qe/bin/pw.x || micromamba create -q -y -p "$(CURDIR)/.venv/qe" -c conda-forge qe sssp \
 		|| echo "pw.x could not be installed, so its tests skip. It needs micromamba on the path."
 
-test: lint espresso  ## Everything that CI runs
+test: $(READY)  ## Everything that CI runs
+	@$(MAKE) --no-print-directory --jobs 2 lint espresso
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 lint: $(READY)

@@ -165,6 +165,7 @@ RENAMED = {
     },
     "matformer.learning.process_group": {"Team": "ProcessGroup"},
     "matformer.learning.splits": {"Kinship": "OrderingGroups"},
+    "matformer.network.batch": {"split_evenly": "matformer.numerics.ragged.split_evenly"},
     "matformer.relaxation.batches": {
         name: f"matformer.relaxation.attempts.{name}"
         for name in ("PACKING", "SWELLING", "TRUSTED_SCALE")

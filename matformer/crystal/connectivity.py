@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
-from ase.neighborlist import neighbor_list
 
 from matformer.crystal.crystals import Crystal
 from matformer.crystal.oxidation import BOND_SLACK, valences
@@ -22,6 +21,8 @@ class Connectivity(NamedTuple):
 
 def connectivity_of(crystal: Crystal, charges: Floats | None = None) -> Connectivity:
     """A group of non-metals is neutral if its `charges` say so, or if it touches no metal."""
+    from ase.neighborlist import neighbor_list  # with much of scipy, so only once it is needed
+
     lattice, numbers, frac_coords = crystal
     is_metal = (valences().usual_charge[numbers] == 0) & ~np.isin(numbers, (2, 5, 10, 18, 36, 54))
     atoms = Atoms(numbers, cell=lattice, scaled_positions=frac_coords, pbc=True)

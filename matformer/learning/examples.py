@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from matformer.errors import MatformerError
 from matformer.graph.graphs import Graphs
-from matformer.network.batch import split_evenly
 from matformer.numerics.arrays import Floats
+from matformer.numerics.ragged import split_evenly
 from matformer.properties import Property
 
 MIN_TRAINING_LABELS = 20

@@ -11,10 +11,11 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy, smooth_l1_loss
 
 from matformer.learning.examples import Examples
-from matformer.network.batch import Batch, make_batch, split_evenly, to_device
+from matformer.network.batch import Batch, make_batch, to_device
 from matformer.network.matformer import Matformer, Output
 from matformer.network.scaling import LabelScaling
 from matformer.numerics.hardware import computing_in, training_dtype, use_threads
+from matformer.numerics.ragged import split_evenly
 from matformer.properties import Property
 
 T = TypeVar("T")

@@ -69,14 +69,3 @@ def make_batch(graphs: Graphs, *, pad: bool = True) -> Batch:
         distance=_padded(graphs.distance, edges, np.float32, fill=3.0),
         angles=_padded(graphs.angles, edges, np.float32).mul_(1 / ANGLE_SCALE),
     )
-
-
-def split_evenly(n_edges: NDArray[np.int64], n_parts: int) -> list[NDArray[np.int64]]:
-    """At most `n_parts` runs of consecutive crystals, with about as many edges in each.
-
-    A crystal goes where its middle lies, so that two or more always give two runs or more.
-    """
-    if not len(n_edges):
-        return []
-    parts = (np.cumsum(n_edges) - n_edges / 2) // (n_edges.sum() / n_parts)
-    return np.split(np.arange(len(n_edges)), np.flatnonzero(np.diff(parts)) + 1)

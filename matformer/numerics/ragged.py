@@ -44,3 +44,14 @@ def plain_array(values: NDArray[Any]) -> pa.Array:
 
 def list_array(values: NDArray[Any], offsets: NDArray[np.integer]) -> pa.ListArray:
     return pa.ListArray.from_arrays(plain_array(offsets.astype(np.int32)), plain_array(values))
+
+
+def split_evenly(n_edges: NDArray[np.int64], n_parts: int) -> list[NDArray[np.int64]]:
+    """At most `n_parts` runs of consecutive crystals, with about as many edges in each.
+
+    A crystal goes where its middle lies, so that two or more always give two runs or more.
+    """
+    if not len(n_edges):
+        return []
+    parts = (np.cumsum(n_edges) - n_edges / 2) // (n_edges.sum() / n_parts)
+    return np.split(np.arange(len(n_edges)), np.flatnonzero(np.diff(parts)) + 1)

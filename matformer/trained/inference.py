@@ -7,11 +7,12 @@ from contextlib import nullcontext
 import torch
 
 from matformer.graph.graphs import Graphs
-from matformer.network.batch import make_batch, split_evenly
+from matformer.network.batch import make_batch
 from matformer.network.fused.packing import pooled_features, runs_in_blocks
 from matformer.network.matformer import Matformer, Output
 from matformer.numerics.gpu_faults import reporting_gpu_faults
 from matformer.numerics.hardware import computing_in, keep_freed_memory
+from matformer.numerics.ragged import split_evenly
 from matformer.trained.scores import Outputs
 from matformer.trained.scores import tabulate_scores as tabulate_scores
 

@@ -61,7 +61,8 @@ def test_predict_needs_no_prefect_database_workspace_or_torch(tmp_path):
 
 def test_with_no_server_set_a_command_runs_without_prefect(library, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
-    assert "prefect" not in imports_of("screen", library, cwd=tmp_path)
+    asked = "screen", library, "--device", "cpu"
+    assert not {"prefect", "torch"} & imports_of(*asked, cwd=tmp_path)
     assert len(list(tmp_path.glob("workspace/reports/*.html"))) == 1
 
 

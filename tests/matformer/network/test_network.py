@@ -10,10 +10,11 @@ from matformer.graph.builder import build_graphs
 from matformer.graph.oracle import plain_graphs
 from matformer.learning.presets import PRESETS
 from matformer.network.atom_features import atom_features
-from matformer.network.batch import make_batch, split_evenly
+from matformer.network.batch import make_batch
 from matformer.network.layer import WeightedBatchNorm
 from matformer.network.matformer import Matformer
 from matformer.numerics.hardware import computing_in
+from matformer.numerics.ragged import split_evenly
 from matformer.trained.inference import run_network
 from tests.matformer import samples
 
