@@ -38,7 +38,7 @@ def has_atom_apart(
     is_asked, is_partner = (np.isin(crystals.numbers, each) for each in (elements, partners))
     found = np.zeros(len(crystals), bool)
     source, vectors = np.empty(0, np.int64), np.empty((0, 4))  # they are only counted
-    for c in np.flatnonzero(has_cell(crystals)):
+    for c in np.flatnonzero(has_cell(crystals)).tolist():
         own, cell = slice(*crystals.offsets[c : c + 2]), crystals[c]
         if is_asked[own].any() and is_partner[own].any():
             grid = make_grid(cell.lattice, cell.frac_coords[is_partner[own]])
