@@ -79,9 +79,9 @@ class Context(NamedTuple):
     def on_scale(self, crystals: Crystals, energies: Floats) -> Floats:
         """Formation energies on the scale `mp-gga`, from the force field's own."""
         found = self.calibration.on_scale(crystals, energies) if self.calibration else [np.nan]
-        if self.calibration and hides_its_u(crystals).any():
-            raise NoResult("A metal lies too far from the O or F that gives it a Hubbard U.")
         if np.isnan(found).any():
+            if self.calibration and hides_its_u(crystals).any():
+                raise NoResult("A metal lies too far from the O or F that gives it a Hubbard U.")
             raise NoResult(
                 f"{self.force_field} is not calibrated for these elements. "
                 "Run matformer calibrate-force-field."

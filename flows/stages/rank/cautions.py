@@ -12,7 +12,7 @@ from matformer.crystal.crystals import Crystal, Crystals
 from matformer.crystal.elements import SYMBOLS
 from matformer.crystal.formulas import formulas
 from matformer.crystal.written_formulas import bare_atoms
-from matformer.energies.corrections import HUBBARD_METALS
+from matformer.energies.corrections import HUBBARD_ANIONS, HUBBARD_METALS
 from matformer.hull import Hull
 from matformer.hull.gaps import elements_without_compounds, pairs_without_compounds
 
@@ -27,7 +27,8 @@ MEANINGS = {
     "mixed U": "They are compared with phases that are calculated without their Hubbard U.",
     "f electrons": "DFT's own energies for that element depend on its magnetic state or potential.",
 }
-_HUBBARD, _OPEN_F = "|".join(HUBBARD_METALS), "Ce|Eu|Yb|Pa|U|Np|Pu"
+_HUBBARD, _ANIONS = "|".join(HUBBARD_METALS), "|".join(HUBBARD_ANIONS)
+_OPEN_F = "Ce|Eu|Yb|Pa|U|Np|Pu"
 
 
 def with_cautions(
@@ -50,10 +51,11 @@ def with_cautions(
         pl.when(WORSE < -DEEP).then(pl.lit("thin hull: it may lack phases here")),
     ]
     if isinstance(hull, HullWithStrict):
-        metal, has_u = _element(pl.col("formula"), _HUBBARD), _element(pl.col("formula"), "O|F")
+        metal, has_u = _element(pl.col("formula"), _HUBBARD), _element(pl.col("formula"), _ANIONS)
         phases = pl.col("decomposition").str.replace_all(r" \([^)]*\)", "").str.split(" + ")
         plain = (
-            _element(pl.element(), _HUBBARD).is_not_null() & _element(pl.element(), "O|F").is_null()
+            _element(pl.element(), _HUBBARD).is_not_null()
+            & _element(pl.element(), _ANIONS).is_null()
         )
         found.append(
             pl.when(has_u.is_not_null(), phases.list.eval(plain).list.any()).then(
