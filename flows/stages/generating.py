@@ -41,6 +41,7 @@ from storage.intake.sources import (
     combine,
     current_snapshot,
     fetch_source,
+    files_of,
     stored_snapshot,
 )
 from storage.jobs.executors import in_threads
@@ -208,8 +209,9 @@ def generate_file(
 ) -> int:
     """Check the order and write the library. `given` sources are at hand. Returns the count."""
     order.check(given)
-    check_output(output, "is no generated library", PROTOTYPES_KEY, LIBRARY_SCHEMA.names)
     names = list(order.parents or filter(None, [order.prototypes]))
+    columns, inputs = LIBRARY_SCHEMA.names, files_of(names)
+    check_output(output, "is no generated library", PROTOTYPES_KEY, columns, inputs=inputs)
     with workspace.in_use() if names else nullcontext():
         source = (
             combine(workspace, [given.get(n) or fetch_source(workspace, n) for n in names])

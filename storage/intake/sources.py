@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 
@@ -49,6 +50,14 @@ def check_source(source: str) -> None:
     name = full_name(source)
     if name not in REMOTE_NAMES and not Path(name).exists():
         list_files(name)
+
+
+def files_of(sources: Iterable[str | None]) -> Iterator[Path]:
+    """The files that are read for these sources. A database, or crystals in memory, have none."""
+    for source in sources:
+        if source and source not in REMOTE_NAMES:
+            with suppress(MatformerError):  # fetching it says what is wrong
+                yield from list_files(source)
 
 
 def fetch_source(workspace: Workspace, source: str, api_key: str | None = None) -> Snapshot:
