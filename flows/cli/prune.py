@@ -19,9 +19,12 @@ def prune(
     ] = False,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Delete without asking.")] = False,
     workspace: WorkspaceOption = None,
+    paths: Annotated[
+        bool, typer.Option("--paths", help="List each file and folder, instead of the totals.")
+    ] = False,
 ) -> None:
     """Show, then delete, old runs and what nothing refers to."""
-    from flows.stages.pruning import delete_waste, find_waste
+    from flows.stages.pruning import delete_waste, find_unproven, find_waste
     from storage.disk.workspace import Workspace
     from storage.published.database import how_to_publish, publish
 
@@ -29,11 +32,22 @@ def prune(
     folder.require()
     with folder.lock("workspace", None):
         waste = find_waste(folder, keep or folder.settings().published_runs, graphs)
+    if unproven := find_unproven(folder):
+        for path in unproven if paths else unproven[:1]:
+            tell(f"Left alone: {path}")
+        tell(
+            f"{len(unproven):,} left alone may be yours, or may be from a killed run of an earlier "
+            "release. Delete any that is not yours; --paths lists them all."
+        )
     if not waste:
         tell("There is nothing to prune.")
         return
-    rows = [(each.kind, each.what, round(each.n_bytes / 1e6, 3)) for each in waste]
-    print_rows(["kind", "what", "megabytes"], rows)
+    if paths:
+        listed = [(each.kind, each.what, str(path)) for each in waste for path in each.paths]
+        print_rows(["kind", "what", "path"], listed)
+    else:
+        rows = [(each.kind, each.what, round(each.n_bytes / 1e6, 3)) for each in waste]
+        print_rows(["kind", "what", "megabytes"], rows)
     total = f"{sum(each.n_bytes for each in waste) / 1e6:,.1f} MB"
     if not (yes or (sys.stdin.isatty() and typer.confirm(f"Delete these {total}?", err=True))):
         tell(f"Nothing was deleted. Add --yes to free these {total}.")

@@ -54,6 +54,14 @@ def write_checkpoint(path: Path, run: str, checkpoint: Checkpoint) -> None:
         partial.write_bytes(safetensors.torch.save(tensors, about))
 
 
+def is_checkpoint(path: Path) -> bool:
+    try:
+        with safe_open(path, "pt") as file:
+            return set(file.metadata() or ()) == {"format", "run", "position"}
+    except (SafetensorError, OSError):
+        return False
+
+
 def read_checkpoint(path: Path, run: str) -> Checkpoint | None:
     if not path.exists():
         return None

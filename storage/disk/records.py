@@ -17,6 +17,13 @@ class DamagedFile(MatformerError):
     """A stored file is missing, or is not what was written."""
 
 
+def is_foreign(path: Path) -> bool:
+    """Whether a file is sound JSON that is no record. A damaged record is no JSON."""
+    with suppress(OSError, ValueError):
+        return "format_version" not in str(json.loads(path.read_bytes()))
+    return False
+
+
 class Record(BaseModel):
     format_version: int = FORMAT_VERSION
 
@@ -42,9 +49,16 @@ class Record(BaseModel):
         except DamagedFile:
             return None
 
+    @classmethod
+    def read_if_own(cls, path: Path) -> Self | None:
+        """For a file that was found by listing a folder, and so may be anything of the user's."""
+        try:
+            return cls.read(path) if path.is_file() else None
+        except (MatformerError, OSError, RecursionError):
+            return None
+
     def write(self, path: Path) -> None:
-        with suppress(OSError, ValueError):  # a damaged record is no JSON
-            if "format_version" not in str(json.loads(path.read_bytes())):
-                raise MatformerError(f"{path} is not matformer's. Move it, or change workspace.")
+        if is_foreign(path):
+            raise MatformerError(f"{path} is not matformer's. Move it, or change workspace.")
         with write_whole(path) as partial:
             partial.write_text(self.model_dump_json(indent=1), encoding="utf-8")

@@ -4,18 +4,21 @@ import re
 import shutil
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from pydantic import BaseModel
 
 from matformer.errors import MatformerError
 from matformer.files import write_whole
+from matformer.numerics.hardware import Precision
 from matformer.properties import Property
 from matformer.trained.card import CARD_FILE, REFERENCE_FILE, WEIGHTS_FILE, ModelCard, read_card
 from matformer.trained.catalogue import bundled_names, find_model
-from storage.disk.ownership import SHARD, named, remove
-from storage.disk.records import Record
+from storage.disk.ownership import SHARD, named, own_shards, remove
+from storage.disk.records import Record, is_foreign
 from storage.disk.workspace import Workspace, file_name
+
+_TRAINING = re.compile(r"[0-9a-f]{16}")
 
 
 class StoredModel(NamedTuple):
@@ -58,11 +61,19 @@ def check_name(name: str) -> None:
 
 def read_name(workspace: Workspace, name: str) -> ModelName | None:
     path = _name_file(workspace, name)
-    return ModelName.read(path) if path.exists() else None
+    return ModelName.read(path) if path.is_file() and not is_foreign(path) else None
 
 
 def list_names(workspace: Workspace) -> list[ModelName]:
-    return [ModelName.read(path) for path in sorted(workspace.names.glob("*.json"))]
+    """Those that lie under the name that they state. Any other file is a user's."""
+    found = {path: ModelName.read_if_own(path) for path in sorted(workspace.names.glob("*.json"))}
+    return [e for path, e in found.items() if e and path == _name_file(workspace, e.name)]
+
+
+def has_damaged_name(workspace: Workspace, card: ModelCard) -> bool:
+    """Whether the record of this model's name is unreadable, so that it may be in service."""
+    path = _name_file(workspace, card.name)
+    return path.is_file() and not is_foreign(path) and ModelName.read_if_own(path) is None
 
 
 def version_folders(workspace: Workspace) -> list[Path]:
@@ -79,6 +90,19 @@ def model_files(folder: Path) -> list[Path]:
     """What a model's folder holds of the product's, its card first."""
     names = (CARD_FILE, WEIGHTS_FILE, REFERENCE_FILE)
     return [folder / name for name in names if (folder / name).exists()]
+
+
+def training_files(folder: Path) -> list[Path]:
+    """The checkpoints and finished models of the trainings in a name's folder under training/."""
+    from matformer.learning.checkpoint import is_checkpoint
+
+    files = []
+    for job in named(folder, _TRAINING):
+        files += filter(is_checkpoint, [job / "checkpoint"])
+        with suppress(MatformerError, OSError):
+            read_card(job / "model")
+            files += model_files(job / "model")
+    return files
 
 
 def version_folder(workspace: Workspace, model_id: str) -> Path:
@@ -105,7 +129,9 @@ def keep_model(workspace: Workspace, model: StoredModel) -> StoredModel:
     with workspace.lock("models", "storing a model"):
         if folder != model.folder and not _same_files(model.folder, folder):
             # Files that changed under one id may no longer give the stored scores.
-            remove(named(workspace.scores / folder.name, SHARD, "*/*"), workspace.scores)
+            scores = named(workspace.scores / folder.name, SHARD, "*/*")
+            stale = [path for path in scores if path.parent.name in get_args(Precision)]
+            remove(own_shards(stale), workspace.scores)
             for file in sorted(_files(model.folder), key=lambda file: file.name == CARD_FILE):
                 with write_whole(folder / file.name) as partial:
                     shutil.copyfile(file, partial)

@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 
 from matformer.errors import MatformerError
 from matformer.numerics.hardware import Precision
-from storage.disk.ownership import RUN, SHARD, named
+from storage.disk.ownership import RUN, SHARD, named, own_shards
 from storage.disk.records import DamagedFile, Record
 from storage.disk.shards import is_whole
 from storage.disk.snapshots import Shard, Snapshot
@@ -176,14 +176,14 @@ def list_runs(workspace: Workspace) -> list[Run]:
     """Oldest first. A run whose record is damaged is left out, with a warning."""
     runs = []
     for folder in workspace.runs.glob("[!.]*/"):
-        if not ((folder / RECORD_NAME).exists() and RUN.fullmatch(folder.name)) and not any(
-            named(folder, SHARD, "*/*")
-        ):
-            continue  # a user's own
-        try:
-            runs.append(Run.read(folder / RECORD_NAME))
-        except DamagedFile as error:
-            log.warning("%s", error)
+        run = Run.read_if_own(folder / RECORD_NAME)
+        if run and run.run_id == folder.name:  # a copy under another name is the user's
+            runs.append(run)
+        elif not run and RUN.fullmatch(folder.name) and own_shards(named(folder, SHARD, "*/*")):
+            try:
+                Run.read(folder / RECORD_NAME)  # refuses a newer format
+            except DamagedFile as error:
+                log.warning("%s", error)
     return sorted(runs, key=lambda run: (run.finished_at, run.run_id))
 
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from matformer.files import write_whole
 from matformer.numerics.ragged import plain_array
-from storage.disk.ownership import SHARD
+from storage.disk.ownership import SHARD, shard_name
 from storage.disk.records import DamagedFile
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,8 @@ KEY = "crystal_key"
 ROW_GROUP_SIZE = 2048
 
 Rows = NDArray[np.int64]
+
+_passed_over: set[tuple[Path, int, int]] = set()  # see `discard`
 
 
 class DamagedShard(DamagedFile):
@@ -53,23 +56,24 @@ def write_shard(folder: Path, table: pa.Table, **options: Any) -> Path:
 
 
 def list_shards(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.glob("*.parquet") if SHARD.fullmatch(path.name))
+    found = (path for path in folder.glob("*.parquet") if SHARD.fullmatch(path.name))
+    return sorted(path for path in found if path.is_file() and _state(path) not in _passed_over)
 
 
 def is_whole(path: Path) -> bool:
     try:
-        return _name_for(path) == path.name
+        return shard_name(path) == path.name
     except FileNotFoundError:
         return False
 
 
 def as_shard(path: Path) -> Path:
     """Rename a finished Parquet file after its content."""
-    return path.rename(path.with_name(_name_for(path)))
+    return path.rename(path.with_name(shard_name(path)))
 
 
 def usable_shards(folder: Path, check: Callable[[Path], bool] = is_whole) -> list[Path]:
-    """A folder's shards, after deleting the damaged ones, whose keys then count as lacking."""
+    """A folder's shards, without the damaged ones, whose keys then count as lacking."""
     usable = []
     for path in list_shards(folder):
         if check(path):
@@ -80,8 +84,14 @@ def usable_shards(folder: Path, check: Callable[[Path], bool] = is_whole) -> lis
 
 
 def discard(path: Path) -> None:
-    log.warning("%s is damaged; what it held is computed again.", path)
-    path.unlink(missing_ok=True)
+    """Pass over a damaged shard from now on. It stays, since it cannot be told from a user's."""
+    log.warning(
+        "%s is damaged, or is not matformer's. Anything it held is computed again. "
+        "Delete or move it to stop this warning.",
+        path,
+    )
+    with suppress(FileNotFoundError):
+        _passed_over.add(_state(path))
 
 
 def read_shard(path: Path) -> pa.Table:
@@ -114,9 +124,7 @@ def take(table: pa.Table, rows: Rows) -> pa.Table:
     return table.take(plain_array(rows))
 
 
-def _name_for(path: Path) -> str:
-    digest = xxhash.xxh3_128()
-    with path.open("rb") as file:
-        while block := file.read(1 << 20):
-            digest.update(block)
-    return f"{digest.hexdigest()}.parquet"
+def _state(path: Path) -> tuple[Path, int, int]:
+    """It changes when the shard is written anew."""
+    stat = path.stat()
+    return path, stat.st_ino, stat.st_ctime_ns

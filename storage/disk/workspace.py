@@ -4,7 +4,6 @@ import logging
 import os
 import re
 import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
@@ -12,8 +11,9 @@ from pathlib import Path
 import xxhash
 
 from matformer.errors import MatformerError
+from matformer.files import signed_path
 from storage.disk.locks import Busy, hold_lock
-from storage.disk.ownership import SCRATCH, named, remove
+from storage.disk.ownership import SCRATCH_PREFIX, own_scratch, remove
 from storage.disk.records import Record
 
 log = logging.getLogger(__name__)
@@ -65,7 +65,7 @@ class Workspace:
     def in_use(self) -> Iterator[None]:
         """Make the workspace if it is new, and keep `prune` out of it."""
         with suppress(Busy), self.lock("workspace", None):
-            remove(named(self.temporary, SCRATCH), self.temporary)  # what killed runs left
+            remove(own_scratch(self.temporary), self.temporary)  # what killed runs left
         with self.lock("workspace", "pruning", shared=True):
             if not self.settings_file.exists():
                 WorkspaceSettings().write(self.settings_file)
@@ -79,7 +79,7 @@ class Workspace:
     @contextmanager
     def scratch(self) -> Iterator[Path]:
         """A temporary folder that every worker sees."""
-        (folder := self.temporary / f"scratch-{uuid.uuid4().hex}").mkdir(parents=True)
+        (folder := signed_path(self.temporary, SCRATCH_PREFIX)).mkdir(parents=True)
         try:
             yield folder
         finally:

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import xxhash
 
 from matformer.files import write_whole
-from storage.disk.ownership import named
 from storage.remote.mp_client import SORTED, SUMMARY, Collection, Document, SummaryClient
 from storage.remote.mp_slices import Filters, narrow_slices
 from storage.remote.retries import TransientError, with_retries
-from storage.remote.source import PAGE, Progress
+from storage.remote.source import Progress, own_pages
 
 PAGE_SIZE = 1000  # the server's limit
 N_QUIET_PASSES = 8
@@ -106,7 +105,7 @@ class Pages:
             for skip in range(0, n_rows, PAGE_SIZE if self._is_sorted else n_rows):
                 path = self._cache / f"{prefix}-{digest}-{skip}+{PAGE_SIZE}.json.gz"
                 self._pages[path] = _Page(filters, skip, n_rows)
-        for outdated in set(named(self._cache, PAGE, f"{prefix}-*")) - set(self._pages):
+        for outdated in set(own_pages(self._cache, f"{prefix}-*")) - set(self._pages):
             outdated.unlink()
         return total
 

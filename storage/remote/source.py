@@ -1,6 +1,8 @@
 """What every remote source offers, and the folder in which it keeps its downloads."""
 
+import gzip
 import re
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,8 +11,9 @@ from typing import Protocol
 from filelock import FileLock
 
 from matformer.errors import MatformerError
+from matformer.files import is_signed
 from storage.disk.batch import Batch
-from storage.disk.ownership import PARTIAL, named, remove
+from storage.disk.ownership import named, remove
 
 # Called with how much is downloaded and the total (0 if unknown), in rows or in bytes.
 Progress = Callable[[int, int], None]
@@ -37,7 +40,7 @@ def filling(cache: Path) -> Iterator[None]:
     try:
         cache.mkdir(parents=True, exist_ok=True)
         with FileLock(cache / ".lock"):
-            remove(named(cache, PARTIAL), cache)  # what a kill left
+            remove(list(filter(is_signed, cache.glob(".*"))), cache)  # what a kill left
             yield
     except OSError as error:
         raise MatformerError(
@@ -53,6 +56,21 @@ def mark_of(path: Path) -> Path:
 
 def clear(cache: Path) -> None:
     """Remove the downloads, once they have been read."""
-    marks = list(cache.glob(f".*{_MARK}"))
+    marks = [m for m in cache.glob(f".*{_MARK}") if m.is_file() and not m.stat().st_size]
     files = [mark.with_name(mark.name[1:].removesuffix(_MARK)) for mark in marks]
-    remove([*named(cache, PAGE), *files, *marks, cache / ".lock"], cache.parent)
+    files = [path for path in files if path.is_file()]
+    remove([*own_pages(cache), *files, *marks, cache / ".lock"], cache.parent)
+
+
+def own_pages(cache: Path, where: str = "*") -> list[Path]:
+    """The files with a page's name that do hold documents of the Materials Project."""
+    return list(filter(_holds_documents, named(cache, PAGE, where)))
+
+
+def _holds_documents(page: Path) -> bool:
+    try:
+        with gzip.open(page) as file:
+            start = file.read(1 << 20)
+    except (OSError, EOFError, zlib.error):
+        return False
+    return start == b"[]" or (start.startswith(b'[{"') and b'"material_id": ' in start)
