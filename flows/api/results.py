@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
 
-from flows.stages.export import ranked_structures
+from flows.stages.export import INDEX_NAME, CifCell, Format, export_run, ranked_structures
 from flows.stages.screening import Screened
 from storage.disk.engine import connect
 from storage.disk.registry import TrainingOutcome
@@ -89,6 +90,35 @@ class Screening:
     def structures(self, top: int = 10) -> list[Structure]:
         """The best crystals, relaxed where they were. `properties` has each one's ranking row."""
         return ranked_structures(self._workspace, self._run, top)
+
+    def export(
+        self,
+        output: str | Path,
+        top: int = 100,
+        format: Format = "cif",
+        *,
+        cif_cell: CifCell | None = None,
+        per_formula: int | None = None,
+        per_system: int | None = None,
+        include_calculated: bool = False,
+        dft_settings: Sequence[str] = (),
+        dft_full: bool = False,
+    ) -> Path:
+        """Write the best crystals to a new folder, as `matformer export` does. Gives its index."""
+        export_run(
+            self._workspace,
+            self._run,
+            Path(output),
+            top,
+            format,
+            per_formula=per_formula,
+            per_system=per_system,
+            include_calculated=include_calculated,
+            dft_settings=dft_settings,
+            dft_full=dft_full,
+            cif_cell=cif_cell,
+        )
+        return Path(output).expanduser() / INDEX_NAME
 
     def _table(self, name: str) -> pl.DataFrame:
         with connect(None) as connection:

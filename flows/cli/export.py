@@ -35,6 +35,13 @@ def export(
     ] = False,
     full: FullOption = False,
     settings: DftSettingsOption = None,
+    cif_cell: Annotated[
+        Literal["conventional", "screened"] | None,
+        typer.Option(
+            case_sensitive=False,
+            help="conventional, with its space group (the default); or screened: as it is, in P1.",
+        ),
+    ] = None,
 ) -> None:
     """Write the best crystals of a run as files for DFT, with a CSV index."""
     from flows.stages.dft.inputs import SCRIPT_NAME
@@ -55,6 +62,7 @@ def export(
         include_calculated=include_calculated,
         dft_settings=settings or (),
         dft_full=full,
+        cif_cell=cif_cell,
     )
     among = f"{n_written:,} of the top" if n_written < last_rank else "the top"
     tell(

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 Format = Literal["cif", "poscar", "extxyz", "vasp", "espresso"]
+CifCell = Literal["conventional", "screened"]
 
 INDEX_NAME = "index.csv"
 CIF_TOLERANCE = 0.01  # Å that an atom may move to fit the symmetry
@@ -77,8 +78,14 @@ def export_run(
     include_calculated: bool = False,
     dft_settings: Sequence[str] = (),
     dft_full: bool = False,
+    cif_cell: CifCell | None = None,
 ) -> Exported:
-    """Write a new folder, whole or not at all, with at most so many of a formula and a system."""
+    """Write a new folder, whole or not at all, with at most so many of a formula and a system.
+
+    A CIF has the conventional cell and its space group, or else the screened cell in P1.
+    """
+    _check_format(kind, cif_cell)
+    require_positive(top=n_top, per_formula=per_formula, per_system=per_system)
     folder = folder.expanduser().resolve()
     if folder == Path.cwd() or (folder.exists() and (folder.is_file() or any(folder.iterdir()))):
         raise MatformerError(f"{folder} is in use. Name a new folder with --output.")
@@ -103,7 +110,7 @@ def export_run(
                 if inputs:
                     inputs.write(partial / stem, atoms, Cell(**guess), row)
                 else:
-                    _write(partial / name, atoms, kind)
+                    _write(partial / name, atoms, kind, cif_cell)
                 if number == 0:
                     writer.writerow(map(as_cell, ["file", *row]))
                 writer.writerow(map(as_cell, [name, *row.values()]))
@@ -112,6 +119,15 @@ def export_run(
         with write_whole(folder) as arriving:
             shutil.move(partial, arriving)
     return exported
+
+
+def _check_format(kind: str, cif_cell: str | None) -> None:
+    if kind not in get_args(Format):
+        raise MatformerError(f"'{kind}' is no format. Use one of {', '.join(get_args(Format))}.")
+    if cif_cell not in (None, *get_args(CifCell)):
+        raise MatformerError(f"--cif-cell is conventional or screened, not '{cif_cell}'.")
+    if cif_cell and kind != "cif":
+        raise MatformerError("--cif-cell is for --format cif. Leave it out.")
 
 
 def _inputs(
@@ -208,13 +224,13 @@ def _atoms(lattice: list[float], numbers: list[int], frac_coords: list[float]) -
     return Atoms(np.take(numbers, order), scaled_positions=coords[order] % 1, cell=cell, pbc=True)
 
 
-def _write(path: Path, atoms: Any, kind: Format) -> None:
+def _write(path: Path, atoms: Any, kind: Format, cif_cell: CifCell | None) -> None:
     import ase.io
 
     path.parent.mkdir(exist_ok=True)
     if kind == "poscar":
         ase.io.write(path, atoms, format="vasp", direct=True)
-    elif kind == "cif":
+    elif kind == "cif" and cif_cell != "screened":
         path.write_text(_symmetric_cif(atoms), encoding="utf-8")
     else:
         ase.io.write(path, atoms, format=kind)

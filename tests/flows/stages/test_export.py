@@ -124,3 +124,23 @@ def test_a_cif_states_its_symmetry(tmp_path):
     matformer.screen([SALT], min_ewt=0, workspace=tmp_path / "own")
     [row] = export(Workspace(tmp_path / "own"), tmp_path / "out")
     assert "Fm-3m" in (tmp_path / "out" / row["file"]).read_text() and row["space_group"] == "225"
+
+
+def test_a_cif_can_have_the_screened_cell_in_p1(tmp_path):
+    primitive = Structure(
+        [[0, 2.8, 2.8], [2.8, 0, 2.8], [2.8, 2.8, 0]], ["Na", "Cl"], [[0] * 3, [0.5] * 3]
+    )
+    run = matformer.screen([primitive], min_ewt=0, workspace=tmp_path / "own")
+    [row] = export(Workspace(tmp_path / "own"), tmp_path / "command", "--cif-cell", "screened")
+    assert run.export(tmp_path / "python", cif_cell="screened") == tmp_path / "python/index.csv"
+    run.export(tmp_path / "default")
+    command, python, default = (
+        tmp_path / n / row["file"] for n in ("command", "python", "default")
+    )
+    assert command.read_text() == python.read_text() and '"P 1"' in command.read_text()
+    screened = Structure.from_file(command)
+    assert screened.lattice.parameters == pytest.approx(primitive.lattice.parameters)
+    assert (len(screened), len(Structure.from_file(default))) == (2, 8)
+    for wrong in ({"cif_cell": "primitive"}, {"cif_cell": "screened", "format": "poscar"}):
+        with pytest.raises(MatformerError, match="--cif-cell is"):
+            run.export(tmp_path / "refused", **wrong)
