@@ -2,6 +2,7 @@
 
 from flows.cli import main
 from flows.messages import tell
+from matformer.numerics.ending import run_watched
 from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
 from storage.disk.workspace import Workspace
 
@@ -42,4 +43,4 @@ def _run(*arguments: str) -> None:
 
 
 if __name__ == "__main__":
-    demo()
+    run_watched(demo)

@@ -3,10 +3,15 @@
 import atexit
 import gc
 
+from matformer.numerics.ending import run_watched
 from matformer.siblings import put_ours_first
 
 
 def main() -> None:
+    run_watched(_run)
+
+
+def _run() -> None:
     put_ours_first()
     gc.set_threshold(100_000)  # imports make millions of objects, and none of them is garbage
     atexit.register(gc.freeze)  # or Python ends with a second of collecting torch's objects

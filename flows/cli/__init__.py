@@ -33,6 +33,7 @@ from flows.cli import (
     train,
 )
 from flows.messages import cause_of, tell, to_standard_error
+from matformer.numerics.ending import is_ending, on_signal
 
 app = typer.Typer(
     help="Screen crystals with periodic graph transformers, and query the results in SQL.",
@@ -86,8 +87,8 @@ def _before_any_command(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    # An exception, unlike the default, lets workers and temporary files be cleared away.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, on_signal)
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         # Piped tables are UTF-8, also where the locale's own encoding lacks a user's letters.
         sys.stdout.reconfigure(encoding="utf-8", errors=sys.stdout.errors)
@@ -96,7 +97,7 @@ def main(arguments: list[str] | None = None) -> None:
             app(arguments, prog_name="matformer")
     except Exception as error:
         cause = cause_of(error)
-        if cause is None or os.environ.get("MATFORMER_TRACEBACK"):
+        if cause is None or is_ending() or os.environ.get("MATFORMER_TRACEBACK"):
             raise
         tell(f"Error: {cause}")
         sys.exit(1)

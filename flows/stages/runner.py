@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Generator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -14,9 +15,11 @@ from flows.stages.score.scoring import N_ATTEMPTS
 from matformer.crystal.crystals import Crystal, Crystals
 from matformer.errors import CrystalError, MachineFault
 from matformer.methods import Measured, Method, NoResult
+from matformer.numerics.ending import is_ending
+from matformer.numerics.processes import is_called_off
 from matformer.relaxation.batches import Calculation, run_batched
 from matformer.relaxation.catalogue import force_field_version
-from matformer.relaxation.force_field import ForceField, ForceFieldFault
+from matformer.relaxation.force_field import Cell, ForceField, ForceFieldFault, SinglePoint
 from storage.disk.results import read_results, results_folder, write_results
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import Executor, LocalExecutor, WorkerLost
@@ -35,6 +38,17 @@ class _Task(NamedTuple):
     key: bytes
     crystal: Crystal
     hints: Mapping[str, Any]
+
+
+class _Heedful(NamedTuple):
+    """A force field that ends its job once the run is called off, as by Ctrl-C."""
+
+    force_field: ForceField
+
+    def respond(self, cells: Sequence[Cell]) -> Sequence[SinglePoint | ForceFieldFault]:
+        if is_called_off():
+            raise CancelledError
+        return self.force_field.respond(cells)
 
 
 def folder_of(workspace: Workspace, method: Method, force_field: ForceFieldChoice | None) -> Path:
@@ -157,9 +171,12 @@ def measure_job(
     """Store the results. Gives their number, and why the machine failed on those it did."""
     force_field: Any = choice and choice.open()
     calculations = (_measure(method, task, force_field) for task in tasks)
-    results = run_batched(calculations, force_field, choice.batch_atoms() if choice else 1)
+    heedful: Any = _Heedful(force_field)
+    results = run_batched(calculations, heedful, choice.batch_atoms() if choice else 1)
     by_key = {task.key: result for task, result in zip(tasks, results, strict=True)}
     kept = {key: each for key, each in by_key.items() if not isinstance(each, MachineFault)}
+    if is_ending():  # a program that was just stopped has not failed on its crystal
+        kept = {key: each for key, each in kept.items() if FAILURE not in each}
     write_results(folder, list(kept), kept.values())
     return len(tasks), {key: str(each) for key, each in by_key.items() if key not in kept}
 

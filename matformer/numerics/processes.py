@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -23,8 +24,16 @@ def is_called_off() -> bool:
     return hasattr(_thread, "called_off") and _thread.called_off.is_set()
 
 
+def hear_interrupts() -> None:
+    """Call this before a long wait: once polars is imported, waits sleep through Ctrl-C."""
+    if hasattr(signal, "siginterrupt"):  # not on Windows
+        signal.siginterrupt(signal.SIGINT, True)
+
+
 def end_with_parent(parent: int) -> None:
     """A killed parent cannot stop its workers, so each watches for that itself."""
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and stops them
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):

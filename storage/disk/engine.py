@@ -83,11 +83,13 @@ def interrupted_by_signals(interrupt: Callable[[], None]) -> Iterator[None]:
             if numbers[0] in _ENDINGS:
                 received.append(numbers[0])
                 interrupt()
+                with suppress(OSError):  # whoever listened before, if anyone did
+                    os.write(previous, numbers)
 
     writer.setblocking(False)
     watcher = threading.Thread(target=watch, daemon=True)
-    watcher.start()
     previous = signal.set_wakeup_fd(writer.fileno())
+    watcher.start()
     try:
         try:
             yield

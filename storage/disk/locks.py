@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from matformer.errors import MatformerError
+from matformer.numerics.processes import hear_interrupts
 
 try:
     import fcntl
@@ -32,6 +33,7 @@ def hold_lock(path: Path, activity: str | None, shared: bool = False) -> Iterato
             if activity is None:
                 raise Busy("A run is using the workspace. Try again when it has ended.")
             log.info("Waiting for another process to finish %s.", activity)
+            hear_interrupts()
             take(True)
         yield
 

@@ -9,8 +9,9 @@ from itertools import islice
 from typing import Protocol, TypeVar
 
 from matformer.errors import MatformerError
+from matformer.numerics.ending import is_ending
 from matformer.numerics.hardware import n_cores
-from matformer.numerics.processes import end_with_parent, heed
+from matformer.numerics.processes import end_with_parent, hear_interrupts, heed
 
 T = TypeVar("T")
 
@@ -47,11 +48,12 @@ def in_threads(
     """Results in the jobs' order, or else as they come, so that a long job holds up no others."""
     n_threads, called_off = n_threads or n_cores(), threading.Event()
     pool = ThreadPoolExecutor(n_threads, initializer=heed, initargs=(called_off,))
+    hear_interrupts()
     try:
         yield from (_in_order if ordered else _as_done)(map(pool.submit, jobs), 2 * n_threads)
     finally:
         called_off.set()
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=not is_ending(), cancel_futures=True)
 
 
 def in_processes(
@@ -64,6 +66,7 @@ def in_processes(
     n_threads = -(-n_workers // n_processes)
     bundles = _bundles(iter(jobs), n_processes, 2 * n_threads)
     pool = ProcessPoolExecutor(n_processes, initializer=end_with_parent, initargs=(os.getpid(),))
+    hear_interrupts()
     try:
         futures = (pool.submit(_run_bundle, bundle, n_threads) for bundle in bundles)
         for results in _in_order(futures, 2 * n_processes):
