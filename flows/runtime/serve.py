@@ -14,17 +14,21 @@ from pathlib import Path
 from typing import Annotated
 
 import httpx
+import psutil
 import typer
 
 from flows.messages import tell
 from flows.runtime.deploy import PREFECT, deploy_all
+from flows.runtime.session import require_usable_network
 from matformer.errors import MatformerError
+from matformer.numerics.ending import run_watched
 from matformer.numerics.processes import end_with_this_process
+from storage.jobs.proxies import listed_proxies
 
 HOST = "127.0.0.1"
 POOLS = ("cpu", "gpu")
 SECONDS_TO_START = 300
-SECONDS_TO_STOP = 15
+SECONDS_TO_STOP = 0.3  # for the workers, and then for the server
 
 
 def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
@@ -41,6 +45,7 @@ def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
     api = f"http://{HOST}:{port}/api"
     os.environ["PREFECT_API_URL"] = api
     os.environ.setdefault("PREFECT_WORKER_QUERY_SECONDS", "2")
+    require_usable_network()
     with ExitStack() as stack:
         start = ("server", "start", "--host", HOST, "--port", str(port))
         processes = [stack.enter_context(_running(*start))]
@@ -50,9 +55,12 @@ def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
             start_worker = ("worker", "start", "--pool", pool, "--type", "process")
             one_a_gpu = ("--limit", "1") if pool == "gpu" else ()
             processes.append(stack.enter_context(_running(*start_worker, *one_a_gpu)))
+        stack.callback(_stop_workers, processes[1:])
+        # Prefect's own command would send its calls for this server to the proxy.
+        direct = "no_proxy='*' " if listed_proxies() else ""
         tell(f"Ready, with the dashboard at http://{HOST}:{port}. In another terminal:")
         tell(f"  export PREFECT_API_URL={api}")
-        tell(f"  {shlex.quote(_prefect_command())} deployment run screen/mp --watch")
+        tell(f"  {direct}{shlex.quote(_prefect_command())} deployment run screen/mp --watch")
         while True:
             _require_alive(processes)
             time.sleep(1)
@@ -81,6 +89,27 @@ def _running(*arguments: str) -> Iterator[subprocess.Popen[bytes]]:
         let_go()
 
 
+def _stop_workers(workers: list[subprocess.Popen[bytes]]) -> None:
+    """End them with their runs, and record that: a run left as running would block the next."""
+    from prefect import get_client
+    from prefect.client.schemas.filters import FlowRunFilter
+    from prefect.exceptions import PrefectException
+    from prefect.states import Crashed
+
+    pids = set()
+    for worker in workers:
+        with suppress(psutil.Error, ProcessLookupError):
+            pids |= {str(each.pid) for each in psutil.Process(worker.pid).children(recursive=True)}
+            os.killpg(worker.pid, signal.SIGKILL)  # on SIGTERM, a worker waits for its runs
+    if not pids:
+        return
+    active = FlowRunFilter.model_validate({"state": {"type": {"any_": ["PENDING", "RUNNING"]}}})
+    with suppress(httpx.HTTPError, PrefectException), get_client(sync_client=True) as client:
+        for run in client.read_flow_runs(flow_run_filter=active):
+            if (run.infrastructure_pid or "").rpartition(":")[2] in pids:
+                client.set_flow_run_state(run.id, Crashed(message="`matformer serve` was stopped."))
+
+
 def _wait_for(url: str, processes: list[subprocess.Popen[bytes]]) -> None:
     deadline = time.monotonic() + SECONDS_TO_START
     with httpx.Client(trust_env=False) as client:
@@ -99,8 +128,7 @@ def _require_alive(processes: list[subprocess.Popen[bytes]]) -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        typer.run(serve)
+        run_watched(lambda: typer.run(serve))
     except MatformerError as error:
         sys.exit(f"Error: {error}")

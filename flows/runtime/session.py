@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 from matformer.errors import MatformerError
 from matformer.numerics.processes import end_with_this_process
 from storage.disk.locks import hold_lock
+from storage.jobs.proxies import checked_proxy, keep_loopback_direct, listed_proxies
 
 if TYPE_CHECKING:
     from prefect.server.api.server import SubprocessASGIServer
@@ -66,6 +67,7 @@ def start_session() -> None:
     _be_quiet()
     from prefect.settings import get_current_settings
 
+    require_usable_network()
     settings = get_current_settings()
     if settings.api.url:
         _require_server(settings.api.url)
@@ -73,6 +75,26 @@ def start_session() -> None:
         # Two servers that make one new database at once both fail.
         with hold_lock(settings.home / "matformer-start.lock", "starting Prefect"):
             _start_embedded_server()
+
+
+def require_usable_network() -> None:
+    """Prefect's client reads the settings for proxies and certificates even for a local server."""
+    import httpx
+
+    keep_loopback_direct()
+    try:
+        httpx.Client().close()
+    except (ValueError, httpx.InvalidURL):
+        for proxy in listed_proxies().values():
+            checked_proxy(proxy)
+        raise MatformerError(
+            "Prefect cannot read no_proxy. List only host names and addresses there, with commas."
+        ) from None
+    except OSError:
+        raise MatformerError(
+            "SSL_CERT_FILE names a file that is missing or holds no certificate in PEM format. "
+            "Correct it or unset it."
+        ) from None
 
 
 def _require_server(url: str) -> None:

@@ -1,1 +1,1 @@
-"""Running jobs on this machine's cores, with progress."""
+"""Running jobs on this machine's cores, with progress, and the proxies around them."""

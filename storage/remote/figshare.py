@@ -98,12 +98,12 @@ def _download_checked(file: File, url: str, unfinished: Path, progress: Progress
 def _continue_download(file: File, url: str, unfinished: Path, progress: Progress | None) -> None:
     import httpx
 
+    from storage.remote.network import open_client
+
     start = unfinished.stat().st_size
     headers = {"accept-encoding": "identity"} | ({"range": f"bytes={start}-"} if start else {})
     try:
-        with httpx.stream(
-            "GET", url, headers=headers, timeout=TIMEOUT, follow_redirects=True
-        ) as response:
+        with open_client(TIMEOUT) as client, client.stream("GET", url, headers=headers) as response:
             status = response.status_code
             raise_if_busy(url, status, response.headers)
             if start and status == 416:  # nothing is left to send

@@ -86,8 +86,11 @@ def database_version(endpoint: str) -> str | None:
     """
     import httpx
 
+    from storage.remote.network import open_client
+
     try:
-        response = httpx.get(endpoint + "heartbeat", timeout=TIMEOUT, follow_redirects=True)
+        with open_client(TIMEOUT) as client:
+            response = client.get(endpoint + "heartbeat")
     except httpx.HTTPError as error:
         raise unreachable(endpoint, error) from None
     if response.status_code == 403:
@@ -107,7 +110,8 @@ class SummaryClient:
     ) -> None:
         from mp_api.client.routes.materials.summary import SummaryRester
         from mp_api.client.routes.materials.thermo import ThermoRester
-        from requests.adapters import HTTPAdapter
+
+        from storage.remote.mp_adapter import OwnAdapter
 
         base: Any = ThermoRester if collection.name == THERMO.name else SummaryRester
 
@@ -128,7 +132,8 @@ class SummaryClient:
             timeout=TIMEOUT,
         )
         # mp-api's retries are over within a second and hide the status, so ours replace them.
-        self._rester.session.mount(endpoint, HTTPAdapter(max_retries=0))
+        self._rester.session.trust_env = False
+        self._rester.session.mount(endpoint, OwnAdapter())
         self._rester.session.hooks["response"].append(
             lambda response, **_: _check_status(endpoint, response.status_code, response.headers)
         )

@@ -30,12 +30,17 @@ def obtain_weights(force_field: str) -> None:
 def _download(force_field: str) -> str | None:
     import httpx
 
+    from storage.remote.network import open_client
+
     file, mirror = PUBLISHED[force_field], os.environ.get(MIRROR_VARIABLE)
     if mirror == "none":
         return f"{MIRROR_VARIABLE} forbids a download"
     url = (checked_url(mirror, MIRROR_VARIABLE) if mirror else file.home) + file.name
     try:
-        response = httpx.get(url, timeout=TIMEOUT, follow_redirects=True)
+        with open_client(TIMEOUT) as client:
+            response = client.get(url)
+    except MatformerError as error:  # of a proxy or a certificate
+        return f"they cannot be downloaded. {str(error).removesuffix('.')}"
     except httpx.HTTPError as error:
         return f"{host_of(url)} cannot be reached ({type(error).__name__})"
     if response.status_code != 200:
