@@ -67,3 +67,13 @@ def command(capsys, monkeypatch, workspace):
     yield run
     signal.signal(signal.SIGTERM, on_termination)
     signal.signal(signal.SIGINT, on_interrupt)
+
+
+@pytest.fixture(scope="session")
+def prefect_server():
+    """The URL of one temporary server, on which flows that are called in this process run."""
+    from prefect.settings import get_current_settings
+    from prefect.testing.utilities import prefect_test_harness
+
+    with prefect_test_harness(server_startup_timeout=240):
+        yield get_current_settings().api.url
