@@ -14,8 +14,7 @@ install:  ## Set up .venv again, as with another build of torch: make install TO
 	@touch $(READY)
 
 espresso: $(READY)  ## Quantum ESPRESSO and its potentials, from conda-forge; 1 GB
-	@test -x .venv/qe/bin/pw.x || micromamba create -q -y -p "$(CURDIR)/.venv/qe" -c conda-forge qe sssp \
-		|| echo "pw.x could not be installed, so its tests skip. It needs micromamba on the path."
+	@sh tools/install_espresso.sh "$(CURDIR)/.venv/qe"
 
 test: $(READY)  ## Everything that CI runs
 	@$(MAKE) --no-print-directory --jobs 2 lint espresso
