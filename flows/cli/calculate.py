@@ -17,6 +17,7 @@ from flows.cli.options import (
 )
 from flows.cli.output import print_frame
 from flows.stages.requests import CalculateRequest
+from matformer.errors import MatformerError
 
 SHOWN = ("id", "formula", "formation_energy", "e_above_hull", "reaction", "message")
 
@@ -61,4 +62,7 @@ def calculate(
         dask_scheduler=dask_scheduler,
         workspace=workspace,
     )
-    print_frame(run_calculation(request, PLAIN_STEPS).select(SHOWN))
+    rows = run_calculation(request, PLAIN_STEPS)
+    print_frame(rows.select(SHOWN))
+    if not rows["formation_energy"].count():
+        raise MatformerError("No crystal got a DFT energy. The column message says why.")

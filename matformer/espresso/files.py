@@ -12,7 +12,12 @@ from ase.data import atomic_masses
 
 from matformer.crystal.crystals import Crystal
 from matformer.crystal.elements import SYMBOLS
+from matformer.espresso.bands import count_bands, has_enough_bands, moment_in, more_bands
+from matformer.espresso.comparing import differences, potentials_in
+from matformer.espresso.launching import COPIES_CURE, has_copies, last_run
+from matformer.espresso.potentials import Potentials, count_electrons
 from matformer.espresso.settings import Cutoffs, Settings
+from matformer.espresso.spin import starting_share
 from matformer.relaxation.symmetries import Symmetries
 
 INPUT, OUTPUT = "pw.in", "pw.out"
@@ -29,6 +34,9 @@ class Fault(StrEnum):
     SYMMETRY = "its symmetry was lost"
     ERROR = "pw.x stopped with an error"
     CUT_SHORT = "pw.x was cut short"
+    BANDS = "there were too few bands"
+    OTHER = "the output is of another calculation"
+    COPIES = "the launcher started separate copies of pw.x, which wrote into one file"
 
 
 _SIGNS = {
@@ -46,6 +54,8 @@ class Outcome(NamedTuple):
     energy: float | None = None  # eV/atom; only if all converged
     fault: Fault | None = None
     message: str = ""
+    moment: float | None = None  # μB a cell; None without spin
+    potentials: Mapping[str, str] = MappingProxyType({})  # the MD5 sum of each element's
 
 
 def potential_name(number: int) -> str:
@@ -53,14 +63,21 @@ def potential_name(number: int) -> str:
 
 
 def input_text(
-    crystal: Crystal, settings: Settings, cutoffs: Cutoffs, changes: Changes = MappingProxyType({})
+    crystal: Crystal,
+    settings: Settings,
+    cutoffs: Cutoffs,
+    changes: Changes = MappingProxyType({}),
+    potentials: Potentials = MappingProxyType({}),
 ) -> str:
-    """Its potentials lie beside it, under `potential_name`, and it writes no wavefunctions."""
+    """The input for one crystal. `potentials`, by default SSSP's, decide how many bands it has.
+
+    Their files must lie beside it, under `potential_name`. It writes no wavefunctions.
+    """
     kinds, n_atoms = list(dict.fromkeys(crystal.numbers.tolist())), len(crystal.numbers)
     magnetic = settings.magnetic(crystal)
+    shares = {symbol: starting_share(symbol, crystal) for symbol in magnetic}
     moments = {
-        f"starting_magnetization({n})": 0.5 if SYMBOLS[z] in magnetic else 0.05
-        for n, z in enumerate(kinds, 1)
+        f"starting_magnetization({n})": shares.get(SYMBOLS[z], 0.05) for n, z in enumerate(kinds, 1)
     }
     lists: dict[str, Changes] = {
         "CONTROL": {
@@ -68,6 +85,7 @@ def input_text(
             "pseudo_dir": ".",
             "outdir": "scratch",
             "disk_io": "none",
+            "verbosity": "high",  # or it lists neither k-points nor bands, from 100 points on
             "nstep": settings.nstep,
             "etot_conv_thr": 5e-5 * n_atoms,
             "forc_conv_thr": 1e-3,
@@ -76,6 +94,7 @@ def input_text(
             "ibrav": 0,
             "nat": n_atoms,
             "ntyp": len(kinds),
+            "nbnd": count_bands(crystal, count_electrons(crystal.numbers, potentials), magnetic),
             "ecutwfc": cutoffs.wavefunctions,
             "ecutrho": cutoffs.density,
             "occupations": "smearing",
@@ -116,24 +135,40 @@ def input_text(
 
 
 def read_output(text: str, start: Crystal, settings: Settings, cutoffs: Cutoffs) -> Outcome:
-    """`JOB DONE` follows many failures too, so an energy needs every sign of success."""
+    """Read the last run in an output, which must be of this crystal and these settings.
+
+    `JOB DONE` follows many failures too, so an energy needs every sign of success.
+    """
+    if has_copies(text):
+        return Outcome(start, None, Fault.COPIES, COPIES_CURE)
+    text = last_run(text)
     crystal, n_atoms = _last_cell(text, start), len(start.numbers)
     for sign, fault in _SIGNS.items():
         if re.search(sign, text):
             said = re.search(r"Error in routine[^\n]*\n[^\n]*", text)
             return Outcome(crystal, None, fault, " ".join(said[0].split()) if said else "")
     energies = re.findall(rf"^!\s+total energy\s+=\s+({_NUMBER}) Ry", text, re.MULTILINE)
-    ending = text.rpartition("End final coordinates")[2] if settings.full else text
+    is_relaxation = "BFGS Geometry Optimization" in text
+    ending = text.rpartition("End final coordinates")[2] if is_relaxation else text
     is_whole = "convergence has been achieved" in ending and "JOB DONE" in ending
     if not is_whole and "Final scf calculation" in ending and "JOB DONE" in ending:
         return Outcome(crystal, None, Fault.IONS)  # no step was left for the final energy
-    if not (energies and is_whole and settings.full == ("bfgs converged" in text)):
+    if not (energies and "JOB DONE" in ending):
         return Outcome(crystal, None, Fault.CUT_SHORT)
-    names = "number of atoms/cell", "kinetic-energy cutoff", "charge density cutoff"
-    stated = (re.search(rf"{name}\s*=\s*([\d.]+)", text) for name in names)
-    if not np.allclose([float(each[1]) if each else 0 for each in stated], [n_atoms, *cutoffs]):
-        return Outcome(start, None, Fault.ERROR, "The output is of other atoms or other cutoffs.")
-    return Outcome(crystal, float(energies[-1]) * units.Ry / n_atoms)
+    found = list(differences(text, start, settings, cutoffs))
+    if settings.full != ("Final enthalpy" in text) or (len(energies) > 1 and not settings.full):
+        found.append(f"another kind of run than {'vc-relax' if settings.full else 'scf'}")
+    if found:
+        cure = "Run the input as it was written."
+        return Outcome(start, None, Fault.OTHER, f"It has {'; '.join(found)}. {cure}")
+    if not is_whole:
+        return Outcome(crystal, None, Fault.CUT_SHORT)
+    if not has_enough_bands(text, settings.degauss):
+        why = "The highest is occupied, which caps the magnetic moment and raises the energy."
+        cure = f"Run it again with nbnd = {more_bands(text)} under &SYSTEM."
+        return Outcome(crystal, None, Fault.BANDS, f"{why} {cure}")
+    energy = float(energies[-1]) * units.Ry / n_atoms
+    return Outcome(crystal, energy, moment=moment_in(text), potentials=potentials_in(text))
 
 
 def _last_cell(text: str, start: Crystal) -> Crystal:

@@ -7,23 +7,20 @@ import shutil
 import sys
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple
-
-import xxhash
 
 from matformer.crystal.elements import NUMBERS
 from matformer.errors import MatformerError
+from matformer.espresso.potentials import Potential, read_potential, read_tables
 
 INSTALL = (
     f"micromamba create -y -p {shlex.quote(str(Path(sys.prefix, 'qe')))} -c conda-forge qe sssp"
 )
-_LAUNCHERS = ("mpirun", "mpiexec", "srun")
+_LAUNCHERS = ("mpirun", "mpiexec", "srun", "ibrun", "aprun", "jsrun", "mpprun", "orterun", "flux")
+_Stamped = tuple[tuple[Path, int], ...]  # files, each with the time of its last change
 
 
-class Potential(NamedTuple):
-    path: Path
-    digest: str
-    n_electrons: float
+class NoPotentials(MatformerError):
+    """There are none to be found, as opposed to unusable ones."""
 
 
 def find_command() -> list[str]:
@@ -42,8 +39,10 @@ def find_command() -> list[str]:
 
 
 def is_parallel() -> bool:
-    """Whether the command spreads one calculation over cores itself."""
-    return any(Path(word).name.startswith(_LAUNCHERS) for word in find_command())
+    """Whether the command may spread a calculation over cores itself, as a site's script may."""
+    names = [Path(word).name for word in find_command()]
+    is_wrapped = not any(name.startswith("pw") and name.endswith(".x") for name in names)
+    return is_wrapped or any(name.startswith(_LAUNCHERS) for name in names)
 
 
 def find_potentials() -> dict[int, Potential]:
@@ -54,15 +53,34 @@ def find_potentials() -> dict[int, Potential]:
         command = find_command()
         program = next((word for word in command if Path(word).name == "pw.x"), command[0])
         folder = Path(program).resolve().parents[1] / "share" / "sssp" / "efficiency"
-    files = sorted(p for p in folder.glob("*") if p.suffix.lower() == ".upf" and p.is_file())
-    if not (found := _read(tuple((path, path.stat().st_mtime_ns) for path in files))):
-        raise MatformerError(f"{folder} has no potentials. Set MATFORMER_PSEUDO, or run: {INSTALL}")
+    if not (found := _read(_stamped(folder, ".upf"), _stamped(folder, ".json"))):
+        raise NoPotentials(f"{folder} has no potentials. Set MATFORMER_PSEUDO, or run: {INSTALL}")
     return found
 
 
+def potentials_if_any() -> dict[int, Potential]:
+    """As `find_potentials`, but empty on a machine that has none and only writes inputs."""
+    if os.environ.get("MATFORMER_PSEUDO"):
+        return find_potentials()
+    try:
+        find_command()
+    except MatformerError:
+        return {}
+    try:
+        return find_potentials()
+    except NoPotentials:
+        return {}
+
+
+def _stamped(folder: Path, suffix: str) -> _Stamped:
+    paths = sorted(p for p in folder.glob("[!.]*") if p.suffix.lower() == suffix and p.is_file())
+    return tuple((path, path.stat().st_mtime_ns) for path in paths)
+
+
 @cache
-def _read(files: tuple[tuple[Path, int], ...]) -> dict[int, Potential]:
+def _read(files: _Stamped, tables: _Stamped) -> dict[int, Potential]:
     found: dict[int, Potential] = {}
+    table = read_tables(path for path, _ in tables)
     for path, _ in files:
         if (number := NUMBERS.get(re.split("[^A-Za-z]", path.name)[0].capitalize())) is None:
             continue
@@ -70,8 +88,5 @@ def _read(files: tuple[tuple[Path, int], ...]) -> dict[int, Potential]:
             raise MatformerError(
                 f"{found[number].path} and {path.name} are of one element. Keep one."
             )
-        content = path.read_bytes()
-        stated = re.search(rb'z_valence="\s*([\d.eE+]+)|([\d.]+)\s+Z valence', content)
-        n_electrons = float(stated[1] or stated[2]) if stated else 10
-        found[number] = Potential(path, xxhash.xxh3_64_hexdigest(content), n_electrons)
+        found[number] = read_potential(path, number, table)
     return found

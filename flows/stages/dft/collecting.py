@@ -36,9 +36,10 @@ from matformer.trained.card import read_card
 from matformer.trained.catalogue import GGA_MODEL, find_model
 from matformer.trust.stability import ON_THE_HULL
 from storage.disk.locks import hold_folder
+from storage.disk.outputs import refuse_inputs
 from storage.disk.registry import StoredModel
 from storage.disk.workspace import Workspace
-from storage.intake.sources import check_source, fetch_source
+from storage.intake.sources import check_source, fetch_source, files_of
 from storage.jobs.executors import LocalExecutor
 from storage.jobs.progress import ProgressBar
 
@@ -98,6 +99,7 @@ def _check(
 ) -> None:
     """Refuse what can be refused before anything is read."""
     earlier_rows(output)
+    refuse_inputs(output, files_of(hulls))
     for top in tops:
         check_calculations(top)
     for source in elements:
@@ -155,8 +157,13 @@ def _stability(workspace: Workspace, rows: list[Row], sources: HullSources | Non
     else:
         levels = [r["hull_energy"] if r["model_scale"] == MP_GGA else None for r in rows]
         name = "the hull that they were ranked on"
+    earlier = [row["e_above_hull"] for row in rows]
     for row, level in zip(rows, levels, strict=True):
         row["e_above_hull"] = None if level is None else row["formation_energy"] - level
     gaps = np.array(energies) - Hull(phases).decompose(crystals)["hull_energy"].to_numpy()
     beaten = {id for id, gap in zip(ids, gaps, strict=True) if gap > ON_THE_HULL}
-    return list(summary.stability(rows, name, beaten))
+    lines = list(summary.stability(rows, name, beaten))
+    for row, distance in zip(rows, earlier, strict=True):
+        if row["e_above_hull"] is None or (distance is not None and not sources):
+            row["e_above_hull"] = distance  # from a --hull that was given before
+    return lines

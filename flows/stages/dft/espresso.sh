@@ -14,14 +14,41 @@ run_pw() { ${MATFORMER_PW:-srun pw.x} "$@"; }
 POTENTIALS="${POTENTIALS:-$(cd "${SLURM_SUBMIT_DIR:-.}" && pwd)/potentials}"
 
 # --------------------------------------------------------------------------------------------------
+# Only the last run counts where several were appended, and the output may have been compressed.
+has_ended() {
+    local file
+    for file in pw.out pw.out.gz; do
+        [[ -f $file ]] || continue
+        gzip -dcf "$file" | awk '
+            /Program PWSCF/ { ended = failed = 0 }
+            /JOB DONE/ { ended++ }
+            /Maximum CPU time|stopped by user request|separate copies/ { failed = 1 }
+            END { exit !(ended == 1 && !failed) }'
+        return
+    done
+    return 1
+}
+
 calculate() {
-    if grep -qs 'JOB DONE' pw.out && ! grep -q 'Maximum CPU time' pw.out; then return; fi
-    local element found
+    if has_ended; then return; fi
+    local element found starts status=0
     for element in $(awk '$3 ~ /\.upf$/ { print $1 }' pw.in); do
         found=$(find -L "$POTENTIALS" -maxdepth 1 -iname "${element}[._-]*upf" | head -n 1)
         ln -sf "${found:?There is no potential for $element. Set POTENTIALS in submit.sh.}" "$element.upf"
     done
-    OMP_NUM_THREADS=1 run_pw -in pw.in > pw.out
+    OMP_NUM_THREADS=1 run_pw -in pw.in > pw.out 2> pw.err || status=$?
+    cat pw.err >&2
+    starts=$(grep -c 'Program PWSCF' pw.out || true)
+    if ((starts > 1)); then
+        echo "The launcher started $starts separate copies of pw.x, so its MPI is not the one that" \
+            "pw.x was built with. In run_pw, use the mpirun that came with pw.x, or" \
+            "srun --mpi=pmix or --mpi=pmi2." | tee -a pw.out >&2
+        return 1
+    elif ((starts == 0)); then
+        echo "pw.x did not start in $PWD. Check the launcher and its options in run_pw." >&2
+        return 1
+    fi
+    return $status
 }
 
 @JOBS@

@@ -1,8 +1,9 @@
 """The library that `collect` writes: a row for each calculation, with what earlier ones gave."""
 
 import logging
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Container, Mapping, Sequence
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from matformer.energies.corrections import CORRECTIONS_VERSION, mp2020_correctio
 from matformer.errors import MatformerError
 from matformer.files import write_whole
 from matformer.properties import MP_GGA
+from storage.disk.outputs import check_output
 from storage.intake.sources import SCALE_KEY
 
 log = logging.getLogger(__name__)
@@ -28,6 +30,7 @@ log = logging.getLogger(__name__)
 CODE_KEY = "dft_code"  # in the file's metadata: `collect` wrote it
 CORRECTIONS_KEY = "corrections"  # absent where some anions went without theirs
 LOWEST_FORMATION_ENERGY = -5  # eV/atom; the most stable fluorides have -4.5
+SAME_ELEMENTS = 1e-3  # eV/atom, that two sources of the elements' energies may differ by
 SCHEMA = pa.schema(
     [
         *((name, pa.string()) for name in ("id", "formula")),
@@ -66,15 +69,14 @@ def row_of(calculation: Calculation, top: Path) -> Row:
 
 def earlier_rows(output: Path) -> list[Row]:
     """Those with an energy. Any file but one that `collect` wrote is refused, and so kept."""
-    if output.suffix.lower() not in (".parquet", ".pq") or output.is_dir():
-        raise MatformerError(f"{output} cannot be the output. Name a file that ends in .parquet.")
+    check_output(output, "is not as `collect` left it for VASP", CODE_KEY, SCHEMA.names)
     if not output.exists() or not output.stat().st_size:
         return []
     try:
         table = pq.ParquetFile(output).read()
     except (pa.ArrowException, OSError):
         table = pa.table({})
-    if CODE_KEY.encode() not in (table.schema.metadata or {}) or table.column_names != SCHEMA.names:
+    if CODE_KEY.encode() not in (table.schema.metadata or {}):
         raise MatformerError(f"{output} exists and is not as `collect` left it. Name another file.")
     rows = [row for row in table.to_pylist() if row["energy_per_atom"] is not None]
     if rows and CORRECTIONS_KEY.encode() not in table.schema.metadata:
@@ -82,40 +84,47 @@ def earlier_rows(output: Path) -> list[Row]:
         lacking = mp2020_corrections(cells) - mp2020_corrections(cells, "require_bound")
         for row, more in zip(rows, np.nan_to_num(lacking).tolist(), strict=True):
             row["energy_per_atom"] += more
+            if row["formation_energy"] is not None:
+                row["formation_energy"] += more
     return rows
 
 
 def merged(new: Sequence[Row], earlier: Sequence[Row]) -> list[Row]:
-    """One row for each result, with distinct ids.
-
-    An earlier one stays unless its folder now has a whole output that says otherwise.
-    """
-    judged = (Status.FINISHED, Status.UNCONVERGED, Status.OFF_SCALE)
-    places = {(r["folder"], r["formula"]) for r in new if r["status"] in judged}
-    results = {_result(row) for row in new}
-    kept = [
-        row
-        for row in earlier
-        if (row["folder"], row["formula"]) not in places and _result(row) not in results
-    ]
-    if kept:
-        log.info("Kept %s earlier results whose outputs are gone or damaged.", f"{len(kept):,}")
-    stored = {(row["folder"], formula) for row in kept for formula in (row["formula"], None)}
-    new = [row for row in new if (row["folder"], row["formula"]) not in stored]
+    """One row for each result, with distinct ids. Every earlier energy stays, under its id."""
     copies = defaultdict(list)
-    for number, row in enumerate((*kept, *new)):
-        copies[repr([row[name] for name in GUESS]) if row["run_id"] else str(number)].append(row)
-    rows = [row for alike in copies.values() for row in _furthest(alike)]
-    taken = Counter[str]()
-    for row in rows:
-        while taken[name := row["id"]]:
-            taken[name] += 1
-            row["id"] = f"{name}#{taken[name]}"
-        taken[name] += 1
+    for number, row in enumerate(new):
+        copies[_candidate(row) or str(number)].append(row)
+    unclaimed = defaultdict(list)
+    for row in (found := [row for alike in copies.values() for row in _furthest(alike)]):
+        unclaimed[_result(row)].append(row)
+    kept, places = [], {(row["folder"], _result(row)) for row in found}
+    # Those that still lie where they did choose first, since copies have the same result.
+    for row in sorted(earlier, key=lambda row: (row["folder"], _result(row)) not in places):
+        alike = unclaimed[_result(row)]
+        if alike:
+            alike.sort(key=lambda each: each["folder"] != row["folder"])
+            again = alike.pop(0)
+            again.update({name: row[name] for name in ("id", "formation_energy", "e_above_hull")})
+        else:
+            kept.append(row)
+    if kept:
+        log.info("Kept %s earlier results that these folders do not hold.", f"{len(kept):,}")
+    taken = {row["id"] for row in earlier}
+    added = {id(row) for row in chain(*unclaimed.values())}
+    rows = [*kept, *_without_lapsed(found, kept)]
+    for row in (each for each in rows if id(each) in added):
+        row["id"] = unused_id(row["id"], taken)
+        taken.add(row["id"])
     return rows
 
 
+def unused_id(name: str, taken: Container[str]) -> str:
+    """The name itself, or else the first of `name#2`, `name#3` and so on that is free."""
+    return next(n for n in chain([name], (f"{name}#{k}" for k in count(2))) if n not in taken)
+
+
 def set_formation_energy(row: Row, elements: Mapping[str, float]) -> None:
+    """Give a row its formation energy. One that it has stays, and `elements` must agree with it."""
     if row["energy_per_atom"] is None:
         return
     symbols, energy, cause = [SYMBOLS[number] for number in row["numbers"]], None, None
@@ -123,8 +132,16 @@ def set_formation_energy(row: Row, elements: Mapping[str, float]) -> None:
         cause = f"--elements has no energy for {', '.join(lacking)}."
     else:
         energy = row["energy_per_atom"] - float(np.mean([elements[s] for s in symbols]))
-        if energy < LOWEST_FORMATION_ENERGY:
-            energy, cause = None, f"no crystal has a formation energy of {energy:.3g} eV/atom."
+    if (stored := row["formation_energy"]) is not None:
+        if energy is not None and abs(energy - stored) > SAME_ELEMENTS:
+            raise MatformerError(
+                f"The output has {stored:.4f} eV/atom for {row['id']}, and these elements' "
+                f"energies give {energy:.4f}. Give the --elements that it was made with, "
+                "or name another file."
+            )
+        return
+    if energy is not None and energy < LOWEST_FORMATION_ENERGY:
+        energy, cause = None, f"no crystal has a formation energy of {energy:.3g} eV/atom."
     status = Status.OFF_SCALE if cause else Status.FINISHED
     row.update(formation_energy=energy, e_above_hull=None, status=str(status), message=cause)
 
@@ -148,6 +165,28 @@ def _columns(names: Sequence[str], cell: Cell | None) -> Row:
 def _result(row: Row) -> tuple[object, ...]:
     energy = row["energy_per_atom"]
     return row["formula"], energy and round(energy, 9), *(row["lattice"] or ())
+
+
+def _candidate(row: Row) -> str | None:
+    """What the folders of one exported candidate share."""
+    return repr([row[name] for name in GUESS]) if row["run_id"] else None
+
+
+def _without_lapsed(found: list[Row], kept: list[Row]) -> list[Row]:
+    """Leave out what has no energy now, where the file has one from that folder or candidate."""
+    places = {(row["folder"], formula) for row in kept for formula in (row["formula"], None)}
+    candidates = {_candidate(row) for row in kept} - {None}
+    rows = []
+    for row in found:
+        is_stored = (row["folder"], row["formula"]) in places or _candidate(row) in candidates
+        if row["energy_per_atom"] is not None or not is_stored:
+            rows.append(row)
+        elif row["status"] in (Status.UNCONVERGED, Status.OFF_SCALE):
+            log.warning(
+                "The earlier energy for %s stays. Its output now gives none: %s",
+                *(row["folder"], row["message"]),
+            )
+    return rows
 
 
 def _furthest(copies: list[Row]) -> list[Row]:

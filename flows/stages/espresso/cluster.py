@@ -3,50 +3,55 @@
 import logging
 import shutil
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 import xxhash
+from pydantic import Field
 
 from flows.stages.dft.candidate import Cell
 from flows.stages.dft.job_script import write_script
-from flows.stages.espresso.files import check_results_file, write_results_file
 from flows.stages.espresso.placing import describe_placed, placed_rows
 from flows.stages.espresso.reactions import Reaction, plan_reactions, require_structures
+from flows.stages.espresso.results import add_results, check_results_file, with_settings
 from flows.stages.espresso.stage import has_corrections
 from flows.stages.force_fields import choose_force_field
 from flows.stages.rank.references import HullSources, Reference
 from flows.stages.rank.stability import build_hull
 from matformer.choices import AUTO
 from matformer.crystal.crystals import Crystal, Crystals
-from matformer.errors import MatformerError
-from matformer.espresso.files import INPUT, OUTPUT, input_text, read_output
-from matformer.espresso.installation import find_potentials
+from matformer.crystal.elements import SYMBOLS
+from matformer.errors import CrystalError, MatformerError
+from matformer.espresso.files import INPUT, OUTPUT, Fault, input_text, read_output
+from matformer.espresso.installation import potentials_if_any
+from matformer.espresso.launching import count_starts, why_it_ended
 from matformer.espresso.settings import Cutoffs, Settings
 from matformer.methods import Measured
 from matformer.methods.espresso import calculated_values
 from matformer.properties import MP_GGA
-from storage.disk.locks import hold_folder
 from storage.disk.records import Record
 from storage.disk.registry import resolve_model
 from storage.disk.runs import Run
 from storage.disk.workspace import Workspace
-from storage.intake.sources import declared_scale, stored_snapshot
+from storage.intake.sources import stored_snapshot
 from storage.jobs.executors import LocalExecutor
+from storage.readers.inputs import COMPRESSION_SUFFIXES, Input
 
 log = logging.getLogger(__name__)
 
 MANIFEST = "espresso.json"
+ERRORS = "pw.err"  # where submit.sh keeps what the launcher said
 
 
 class Manifest(Record):
     settings: Settings
     energy_scale: str
-    is_corrected: bool
+    is_corrected: bool  # for earlier releases; the scale says which corrections there are
     reactions: list[Reaction]
     folders: dict[str, str]  # by `_key`
+    # The MD5 sums of those that the cutoffs were chosen for, by element.
+    potentials: dict[str, str] = Field(default_factory=dict)
 
 
 class EspressoInputs:
@@ -54,6 +59,7 @@ class EspressoInputs:
 
     def __init__(self, workspace: Workspace, run: Run, settings: Settings) -> None:
         self._workspace, self._settings = workspace, settings
+        self._potentials = potentials_if_any()
         self._sources = require_structures(_sources_of(workspace, run))
         self._card = resolve_model(workspace, run.settings.models[0].model_id).card
         self._force_field = run.relaxation.force_field if run.relaxation else AUTO
@@ -80,23 +86,27 @@ class EspressoInputs:
                 if (key := _key(cell, reaction.cutoffs)) not in folders:
                     folders[key] = name if owner == name else f"{owner}-{key[:6]}"
                     (folder / folders[key]).mkdir()
-                    text = input_text(cell.crystal, settings, reaction.cutoffs)
+                    text = input_text(
+                        cell.crystal, settings, reaction.cutoffs, {}, self._potentials
+                    )
                     (folder / folders[key] / INPUT).write_text(text, encoding="ascii")
         if not folders:
             raise MatformerError("pw.x can place none of these crystals, for the reasons above.")
+        numbers = {z for each in reactions if each.cells for z in each.cell.atomic}
+        used = {SYMBOLS[z]: each for z, each in self._potentials.items() if z in numbers}
         Manifest(
             settings=settings,
             energy_scale=scale or "",
             is_corrected=has_corrections(self._card),
             reactions=reactions,
             folders=folders,
+            potentials={symbol: each.md5 for symbol, each in used.items()},
         ).write(folder / MANIFEST)
         write_script(folder, "espresso.sh", list(folders.values()))
-        with suppress(MatformerError):  # the script then asks for them
-            potentials = find_potentials()
+        if used:  # if not, the script asks for them
             (folder / "potentials").mkdir()
-            for number in {z for r in reactions if r.cells for z in r.cell.atomic} & {*potentials}:
-                shutil.copy(potentials[number].path, folder / "potentials")
+            for potential in used.values():
+                shutil.copyfile(potential.path, folder / "potentials" / potential.path.name)
 
 
 def exports_in(folders: Sequence[Path]) -> list[Path]:
@@ -111,35 +121,55 @@ def exports_in(folders: Sequence[Path]) -> list[Path]:
 
 
 def collect_exports(exports: Sequence[Path], output: Path) -> pl.DataFrame:
-    """An energy that the file has already stays, if its output has since been lost."""
+    """Add the exports' results to the file, and give all that it then holds."""
     manifests = [Manifest.read(folder / MANIFEST) for folder in exports]
-    with hold_folder(output):
-        check_results_file(output)
-        scales = {each.energy_scale for each in manifests}
-        parts = [_rows(*each) for each in zip(exports, manifests, strict=True)]
-        if output.exists() and output.stat().st_size:
-            scales.add(declared_scale(str(output)) or "")
-            parts.append(pl.read_parquet(output.read_bytes()))
-        if len(scales) > 1:
-            raise MatformerError(
-                f"These are on the scales {sorted(scales)}. Give each its own file."
-            )
-        rows = pl.concat(parts).sort(pl.col("formation_energy").is_null(), maintain_order=True)
-        rows = rows.unique(["id", "formula"], keep="first", maintain_order=True)
-        log.info("%s", describe_placed(rows))
-        write_results_file(output, rows, scales.pop(), manifests[0].settings)
-    return rows
+    scale, *others = sorted({each.energy_scale for each in manifests})
+    if others:
+        raise MatformerError(
+            f"These are on the scales {' and '.join([scale, *others])}. Give each its own file."
+        )
+    check_results_file(output, scale)
+    rows = pl.concat(_rows(*each) for each in zip(exports, manifests, strict=True))
+    log.info("%s", describe_placed(rows))
+    return add_results(output, rows, scale)
 
 
 def _rows(folder: Path, manifest: Manifest) -> pl.DataFrame:
     def lookup(cell: Cell, cutoffs: Cutoffs) -> Measured:
-        path = folder / Path(manifest.folders[_key(cell, cutoffs)]).name / OUTPUT
-        if not path.is_file():
-            return {"message": f"there is no {path} yet."}
-        text = path.read_text("utf-8", errors="replace")
-        return calculated_values(read_output(text, cell.crystal, manifest.settings, cutoffs))
+        own = folder / Path(manifest.folders[_key(cell, cutoffs)]).name
+        try:
+            return _read(own, cell.crystal, cutoffs, manifest)
+        except CrystalError as error:
+            return {"message": f"the output in {own} is unreadable: {error.message}"}
 
-    return placed_rows(manifest.reactions, lookup, is_corrected=manifest.is_corrected)
+    rows = placed_rows(manifest.reactions, lookup, scale=manifest.energy_scale)
+    return with_settings(rows, manifest.settings)
+
+
+def _read(folder: Path, crystal: Crystal, cutoffs: Cutoffs, manifest: Manifest) -> Measured:
+    if (text := _text_of(folder / OUTPUT)) is None:
+        return {"message": f"there is no {folder / OUTPUT} yet."}
+    if not count_starts(text):
+        return {"message": why_it_ended(text + (_text_of(folder / ERRORS) or ""))}
+    outcome = read_output(text, crystal, manifest.settings, cutoffs)
+    values = calculated_values(outcome)
+    if outcome.fault:
+        cure = " Submit the job again, unless it still runs." * (outcome.fault == Fault.CUT_SHORT)
+        return values | {"message": f"{values['message']}{cure} See {folder / OUTPUT}."}
+    notes = []
+    if outcome.moment is None and manifest.settings.magnetic(crystal):
+        notes.append("there was no spin, though it may be magnetic. Export it again to be sure.")
+    if any(manifest.potentials.get(s, md5) != md5 for s, md5 in outcome.potentials.items()):
+        notes.append("the cutoffs were chosen for other potentials than those that pw.x read.")
+    return values | {"message": " And ".join(notes) or None}
+
+
+def _text_of(path: Path) -> str | None:
+    """The text of this file, or of a compressed one of its name."""
+    for suffix in ("", *COMPRESSION_SUFFIXES):
+        if (found := path.with_name(path.name + suffix)).is_file():
+            return "".join(Input(found.name, found).text())
+    return None
 
 
 def _key(cell: Cell, cutoffs: Cutoffs) -> str:

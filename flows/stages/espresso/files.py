@@ -5,21 +5,33 @@ from pathlib import Path
 
 import polars as pl
 
-from flows.stages.dft.results import CODE_KEY
 from flows.stages.espresso.placing import calculate_reactions, describe_placed, placed_rows
 from flows.stages.espresso.reactions import plan_reactions, require_structures
-from flows.stages.espresso.stage import has_corrections
+from flows.stages.espresso.results import (
+    ESPRESSO_KEY,
+    add_results,
+    check_results_file,
+    with_settings,
+)
+from flows.stages.espresso.scale import scale_of_hull
 from flows.stages.given import GivenSources
+from flows.stages.options import listed
+from flows.stages.rank.stability import build_hull
 from flows.stages.requests import CalculateRequest
 from matformer.espresso.installation import find_command, find_potentials
 from matformer.espresso.settings import Settings
 from matformer.methods.espresso import Espresso
-from storage.disk.outputs import check_output, write_output
-from storage.intake.sources import SCALE_KEY
+from storage.intake.sources import files_of
+
+__all__ = [
+    "ESPRESSO_KEY",
+    "calculate_files",
+    "check_results_file",
+    "ready_method",
+    "write_results_file",
+]
 
 log = logging.getLogger(__name__)
-
-ESPRESSO_KEY = "espresso"  # in the file's metadata: the settings
 
 
 def ready_method(changes: list[str], *, full: bool, time_limit: float, is_local: bool) -> Espresso:
@@ -31,20 +43,15 @@ def ready_method(changes: list[str], *, full: bool, time_limit: float, is_local:
     return Espresso(settings, time_limit)
 
 
-def check_results_file(output: Path) -> None:
-    check_output(output, "holds no results of pw.x", ESPRESSO_KEY)
-
-
 def write_results_file(output: Path, rows: pl.DataFrame, scale: str, settings: Settings) -> None:
-    stated = {SCALE_KEY: scale, CODE_KEY: "espresso", ESPRESSO_KEY: settings.model_dump_json()}
-    write_output(output, rows.to_arrow(), stated)
-    log.info("Wrote %s. Its energies are on the scale %s.", output, scale)
+    add_results(output, with_settings(rows, settings), scale)
 
 
 def calculate_files(request: CalculateRequest, given: GivenSources) -> pl.DataFrame:
     workspace, choice, executor = given.workspace, given.force_field, given.executor
     if output := request.output_path:
-        check_results_file(output)
+        names = *request.paths, *request.hulls, *listed(request.known)
+        check_results_file(output, inputs=files_of(names))
     method = ready_method(
         request.changes,
         full=request.full,
@@ -54,12 +61,16 @@ def calculate_files(request: CalculateRequest, given: GivenSources) -> pl.DataFr
     crystals, rejected = given.crystals(request.paths, request.orderings)
     sources, hull, model = given.hull(request.hulls, request.hull_column, request.known)
     sources = require_structures(sources)
-    assert hull
+    scale = scale_of_hull(given, sources, model)
+    if output:
+        check_results_file(output, scale)
+    if hull is None or scale != model.card.source.energy_scale:
+        hull = build_hull(workspace, sources, is_corrected=False)
     reactions = plan_reactions(workspace, crystals, sources, hull, method.how, choice, executor)
     lookup = calculate_reactions(workspace, reactions, method, executor)
-    rows = placed_rows(reactions, lookup, is_corrected=has_corrections(model.card))
+    rows = placed_rows(reactions, lookup, scale=scale)
     rows = pl.concat([rows, rejected], how="diagonal")
     log.info("%s", describe_placed(rows))
     if output:
-        write_results_file(output, rows, model.card.source.energy_scale or "", method.how)
+        write_results_file(output, rows, scale, method.how)
     return rows

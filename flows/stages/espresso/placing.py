@@ -1,6 +1,7 @@
 """Calculating reactions, and the rows that come of their energies."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,7 +16,7 @@ from flows.stages.relax.cells import INITIAL
 from flows.stages.runner import FAILURE, run_method, stored_results
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.crystal.elements import SYMBOLS
-from matformer.energies.corrections import mp2020_corrections
+from matformer.energies.other_corrections import corrections_on
 from matformer.energies.unearned import unearned_corrections
 from matformer.espresso.installation import find_potentials, is_parallel
 from matformer.espresso.running import estimated_seconds
@@ -23,6 +24,7 @@ from matformer.espresso.settings import OPEN_F_SHELL, Cutoffs
 from matformer.methods import Measured, cell_in, cell_values
 from matformer.methods.espresso import Espresso
 from matformer.numerics.hardware import n_cores
+from matformer.properties import MP_GGA
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import Executor, LocalExecutor
 
@@ -73,17 +75,22 @@ def calculate_reactions(
             tqdm.format_interval(max(sum(seconds) / n_cores(), max(seconds) * n_jobs / n_cores())),
             method.time_limit,
         )
-    results = dict(
-        zip(tasks, run_method(workspace, method, crystals, None, executor, hints)[0], strict=True)
-    )
+    with workspace.scratch() as scratch:
+        method = replace(method, scratch=scratch)
+        measured, _ = run_method(workspace, method, crystals, None, executor, hints)
+    results = dict(zip(tasks, measured, strict=True))
     return lambda cell, cutoffs: results[cell.model_dump_json(), cutoffs]
 
 
 def placed_rows(
-    reactions: Sequence[Reaction], lookup: Lookup, *, is_corrected: bool
+    reactions: Sequence[Reaction],
+    lookup: Lookup,
+    *,
+    is_corrected: bool = True,
+    scale: str | None = MP_GGA,
 ) -> pl.DataFrame:
-    """Of `SCHEMA`. On a scale with the Materials Project's corrections, a reaction has them too."""
-    rows = [_row(reaction, lookup, is_corrected) for reaction in reactions]
+    """A row of `SCHEMA` for each reaction, with the corrections of the hull's `scale`."""
+    rows = [_row(reaction, lookup, scale if is_corrected else None) for reaction in reactions]
     return pl.DataFrame(pa.Table.from_pylist(rows, SCHEMA))
 
 
@@ -95,6 +102,8 @@ def describe_placed(rows: pl.DataFrame) -> str:
         f"{(worse <= 0).sum():,} on or below the hull, "
         f"and {(worse <= 0.025).sum():,} within 0.025 eV/atom."
     )
+    for id, message in done.drop_nulls("message")["id", "message"].head(5).rows():
+        log.warning("The DFT energy of %s is less sure. %s", id, message)
     for id, message in (
         rows.filter(pl.col("formation_energy").is_null())["id", "message"].head(5).rows()
     ):
@@ -102,7 +111,7 @@ def describe_placed(rows: pl.DataFrame) -> str:
     return text
 
 
-def _row(reaction: Reaction, lookup: Lookup, is_corrected: bool) -> dict[str, Any]:
+def _row(reaction: Reaction, lookup: Lookup, scale: str | None) -> dict[str, Any]:
     parts = (f"{each.share:.4g} {each.formula} ({each.id})" for each in reaction.competitors)
     row = {"id": reaction.id, "formula": reaction.formula, "reaction": " + ".join(parts) or None}
     row |= cell_values(reaction.cell.crystal)
@@ -117,12 +126,17 @@ def _row(reaction: Reaction, lookup: Lookup, is_corrected: bool) -> dict[str, An
     for name, each in named:
         if each.get("energy") is None:
             return row | {"message": f"For {name}, {each.get(FAILURE) or each['message']}"}
+    if mixed := _with_several_potentials(results):
+        why = f"Its phases were calculated with different potentials for {', '.join(mixed)}."
+        return row | {"message": f"{why} Run them all with one set."}
     cells, energies = Crystals.stack(map(cell_in, results)), [each["energy"] for each in results]
-    energies = energies + is_corrected * mp2020_corrections(cells)
+    energies = energies + corrections_on(scale, cells)
     above = energies[0] - energies[1:] @ [each.share for each in reaction.competitors]
     energy, strict = reaction.hull_energy + above, reaction.strict_hull_energy
     unearned = unearned_corrections(cells.take([0]), exact=True)[0]
-    has_f = OPEN_F_SHELL & {SYMBOLS[z] for z in reaction.cell.atomic}
+    notes = [f"For {name}, {each['message']}" for name, each in named if each.get("message")]
+    if OPEN_F_SHELL & {SYMBOLS[z] for z in reaction.cell.atomic}:
+        notes.append("Its f electrons are valence here, and mostly core in the hull.")
     return (
         row
         | cell_values(cells[0])
@@ -133,8 +147,13 @@ def _row(reaction: Reaction, lookup: Lookup, is_corrected: bool) -> dict[str, An
             "judged_by": JUDGE,
             "espresso_energy": results[0]["energy"],
             "seconds": results[0].get("seconds"),
-            "message": "Its f electrons are valence here, and mostly core in the hull."
-            if has_f
-            else None,
+            "message": " ".join(notes) or None,
         }
     )
+
+
+def _with_several_potentials(results: Sequence[Measured]) -> list[str]:
+    """The elements whose potential is not the same in all, so that its energy would not cancel."""
+    used = {pair for each in results for pair in each.get("potentials", {}).items()}
+    counts = Counter(symbol for symbol, _ in used)
+    return sorted(symbol for symbol, count in counts.items() if count > 1)

@@ -4,6 +4,8 @@ Energies of two codes are never mixed. pw.x gives only the reaction's energy, fr
 and its competitors with the same settings, and that is added to the hull's own energy there.
 """
 
+import logging
+
 import numpy as np
 import polars as pl
 from pydantic import BaseModel
@@ -18,6 +20,8 @@ from matformer.crystal.elements import SYMBOLS
 from matformer.crystal.formulas import formulas
 from matformer.energies.corrections import quietly, usual_entry
 from matformer.errors import MatformerError
+from matformer.espresso.installation import potentials_if_any
+from matformer.espresso.potentials import Potentials
 from matformer.espresso.settings import Cutoffs, Settings
 from matformer.hull import Hull
 from matformer.hull.gaps import elements_without_compounds
@@ -27,6 +31,8 @@ from matformer.relaxation.symmetries import primitive_with_symmetries
 from storage.disk.engine import connect, identifier, scan
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import Executor
+
+log = logging.getLogger(__name__)
 
 N_POLYMORPHS = 4  # of a phase whose source has no structure, among which the force field chooses
 ATOM_COST = 3e-4  # eV/atom: a smaller cell wins if it is higher by under this for each atom spared
@@ -80,7 +86,8 @@ def plan_reactions(
     executor: Executor,
 ) -> list[Reaction]:
     """`rows` has `id` and the cell. The force field relaxes candidates and competitors alike."""
-    given = crystals_in(rows)
+    given, potentials = crystals_in(rows), potentials_if_any()
+    _warn_of_guessed_cutoffs(given, settings, potentials)
     levels, blind = hull.decompose(given), elements_without_compounds(hull, given)
     strict = hull.strict.decompose(given)["hull_energy"] if hull.strict else [None] * len(rows)
     wanted = levels["decomposition"].explode().struct.unnest().unique(["id", "formula"])
@@ -110,7 +117,7 @@ def plan_reactions(
                 formula=formula,
                 given=Cell.of(given[c]),
                 cell=_standard(cells[c]),
-                cutoffs=settings.cutoffs(given[c].numbers),
+                cutoffs=settings.cutoffs(given[c].numbers, potentials),
                 hull_energy=levels["hull_energy"][c],
                 strict_hull_energy=strict[c],
                 competitors=competitors,
@@ -118,6 +125,18 @@ def plan_reactions(
             )
         )
     return reactions
+
+
+def _warn_of_guessed_cutoffs(given: Crystals, settings: Settings, potentials: Potentials) -> None:
+    used = [potentials[z] for z in np.unique(given.numbers) if z in potentials]
+    if not settings.ecutwfc and (unlisted := [each for each in used if not each.is_listed]):
+        log.warning(
+            "No table gives the cutoffs of %s, so a cautious %g Ry is used, which is slow. Put "
+            "SSSP's JSON file for these potentials in %s, or set ecutwfc and ecutrho.",
+            ", ".join(each.path.name for each in unlisted),
+            max(each.cutoffs.wavefunctions for each in unlisted if each.cutoffs),
+            unlisted[0].path.parent,
+        )
 
 
 def _needs_hubbard_u(crystal: Crystal) -> str | None:

@@ -12,6 +12,7 @@ from flows.stages.force_fields import ForceFieldChoice
 from flows.stages.rank.refined import for_refined_cells, scored_cells, top_cells, with_refined
 from flows.stages.rank.run import PendingRun
 from matformer.methods.espresso import Espresso
+from matformer.properties import MP_GGA
 from matformer.trained.card import ModelCard
 from matformer.trust.calibration import ENOUGH_LABELS, Calibration
 from storage.disk.registry import StoredModel
@@ -38,7 +39,7 @@ def calculate_best(
         return pending.ranked_again(workspace, *FILLED)
     reactions = plan_reactions(workspace, top, sources, hull, method.how, choice, executor)
     lookup = calculate_reactions(workspace, reactions, method, executor)
-    rows = placed_rows(reactions, lookup, is_corrected=has_corrections(models[0].card))
+    rows = placed_rows(reactions, lookup, scale=models[0].card.source.energy_scale)
     done = rows.hstack(top.select("origin")).drop_nulls("formation_energy").sort("formation_energy")
 
     def weigh(card: ModelCard, scores: pl.DataFrame) -> tuple[ModelCard, pl.DataFrame]:
@@ -61,8 +62,8 @@ def calculate_best(
 
 
 def has_corrections(card: ModelCard) -> bool:
-    """The Materials Project's scales correct their anions, and JARVIS-DFT's does not."""
-    return (card.source.energy_scale or "").startswith("mp")
+    """Whether a model's energies have the MP2020 corrections."""
+    return card.source.energy_scale == MP_GGA
 
 
 def _normal(deviation: float) -> Calibration:

@@ -263,3 +263,31 @@ def test_a_first_relaxation_alone_or_too_few_k_points_give_no_energy(collect, tm
         "second relaxation" in rows["first"]["message"] and "k-point" in rows["coarse"]["message"]
     )
     assert [row["formation_energy"] for row in rows.values()] == [None, None]
+
+
+def test_a_folder_that_is_used_again_takes_no_energy_away(collect, tmp_path):
+    path = write(tmp_path / "jobs/a/vasprun.xml", vasprun(salt(), -12))
+    hull = write(tmp_path / "hull.csv", "formula,formation_energy\nMgO,-3\n")
+    first = collect(path.parent.parent, "--hull", hull).rows["a"]
+    write(path, vasprun(salt(), -12, GGA="PS"))
+    result = collect(path.parent.parent)
+    assert result.rows == {"a": first} and "PBEsol" in result.err
+    write(path, vasprun(salt(length=4.4), -12.5))
+    for _ in range(2):
+        rows = collect(path.parent.parent).rows
+        assert rows.keys() == {"a", "a#2"} and rows["a"] == first
+        assert rows["a#2"]["energy_per_atom"] == pytest.approx(MGO - 0.25)
+
+
+def test_other_elements_neither_change_nor_erase_a_formation_energy(collect, tmp_path):
+    def elements(name, lines):
+        return write(tmp_path / name, f"element,energy_per_atom\n{lines}")
+
+    for cation in ("Mg", "Ca"):
+        write(tmp_path / f"{cation}/{cation}O/vasprun.xml", vasprun(salt(cation), -12))
+    collect(tmp_path / "Mg", elements=elements("a.csv", "Mg,-1\nO,-5\n"))
+    refused = collect(tmp_path / "Ca", elements=elements("b.csv", "Mg,-2\nCa,-2\nO,-5\n"))
+    assert refused.code == 1 and "the --elements that it was made with" in refused.err
+    rows = collect(tmp_path / "Ca", elements=elements("c.csv", "Ca,-2\nO,-5\n")).rows
+    energies = {id: row["formation_energy"] for id, row in rows.items()}
+    assert energies == pytest.approx({"MgO": MGO + 3, "CaO": MGO + 3.5})

@@ -1,0 +1,3 @@
+from tests.matformer.espresso.stand_in import replay
+
+__all__ = ["replay"]
