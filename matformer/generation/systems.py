@@ -6,7 +6,7 @@ from itertools import combinations
 from math import comb
 
 from matformer.crystal.elements import NUMBERS, SYMBOLS
-from matformer.crystal.written_formulas import Counts, parse_formula
+from matformer.crystal.written_formulas import Counts, parse_formula, plain_formula
 from matformer.errors import MatformerError
 
 System = tuple[int, ...]  # atomic numbers, rising
@@ -18,9 +18,15 @@ _EXAMPLE = "Join element symbols with hyphens, such as Li-Fe-O or 'Li-*-O'."
 
 
 def is_formula(text: str) -> bool:
-    """Such as `SrTiO3`. One element is its own system, and a hyphen or a star marks any other."""
-    is_marked = re.search(r"[-‐‑–—−*,]", text) or text.strip().capitalize() in NUMBERS
-    return not is_marked and bool(re.match(r"\s*[(\[]*[A-Z]", text))
+    """Such as `SrTiO3`. One element is its own system, and a hyphen or a comma marks any other.
+
+    The hyphen of a phase's label does not, as in α-Fe2O3, nor that of an amount, as in Li1-xCoO2.
+    """
+    if text.strip().capitalize() in NUMBERS:
+        return False
+    plain = plain_formula(text)
+    is_marked = re.search(r"(?<!\d)-|-(?![xyzδ])|,|\*(?! ?[\dA-Z(.])", plain)
+    return not is_marked and bool(re.match(r"[\d.]*[(\[{]*[A-Z]", plain))
 
 
 def parse_formulas(texts: Iterable[str], excluded: Collection[int] = ()) -> list[Counts]:
