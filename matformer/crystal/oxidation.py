@@ -3,6 +3,7 @@
 The likeliest assignment is taken in which no cation is more electronegative than an anion. One
 element may have a mean between two of its states, as iron has in Fe3O4. An anion may fall short of
 its usual charge only where the cell bonds it to itself, as in a peroxide, polysulfide or azide.
+An assignment is less likely if one of its metals would oxidise another, as Ni⁴⁺ does Mn²⁺.
 """
 
 import re
@@ -22,6 +23,7 @@ from matformer.crystal.bonding import shortest_like_bonds
 from matformer.crystal.compositions import Compositions, compositions_of
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.elements import MAX_NUMBER, NUMBERS, SYMBOLS
+from matformer.crystal.redox import MOST_STATES, couple_potentials
 from matformer.numerics.arrays import Floats, Ints
 from matformer.numerics.jit import kernel
 
@@ -36,6 +38,8 @@ LEAST_CHARGE = -1 / 3  # of an atom in a polyanion, as in S6²⁻, I3⁻ or N3�
 BOND_SLACK = 1.18  # on two covalent radii
 MIN_SEEN = 3  # in the ICSD; a rarer state is most often a mistake
 MIXING_COST = 2.0  # in log odds
+REDOX_COST = 30.0  # in log odds, for each volt by which one metal would oxidise another
+REDOX_SLACK = 0.1  # V; couples as close as this come in either order
 MAX_ASSIGNMENTS = 50_000  # past this, an element's rarer states are left out
 
 
@@ -47,6 +51,7 @@ class Valences(NamedTuple):
     electronegativity: Floats  # Pauling's; 0 if it has none
     usual_charge: Floats  # as an anion; else 0
     conducts: Floats  # 1 for the d and f blocks, whose spare electrons make a metal
+    couples: Floats = couple_potentials()  # (n, MOST_STATES)
 
     @property
     def highest(self) -> Floats:
@@ -191,6 +196,8 @@ def _likeliest(elements: Ints, counts: Ints, table: Valences, least: float, best
             cost = _mixing_cost(state, trial[mixed], table.states[z], table.log_shares[z])
             if mixed == n - 1 and state < trial[mixed] <= least + 1e-9 < 0:
                 cost = min(cost, 0.1)
+            if score - cost > best_score:
+                cost += _redox_cost(trial, elements, table.couples)
             if score - cost > best_score and _is_ordered(trial, elements, table):
                 best_score = score - cost
                 for t in range(n):
@@ -215,6 +222,21 @@ def _mixing_cost(state: float, mean: float, states: Floats, log_shares: Floats) 
         if other * state > 0 and (mean - state) * (other - mean) > 0:
             cost = min(cost, MIXING_COST - log_shares[slot])
     return cost
+
+
+@kernel
+def _redox_cost(states: Floats, elements: Ints, couples: Floats) -> float:
+    """Of the pair of metals in which one would most readily take an electron from the other."""
+    drive = 0.0
+    for a in range(len(states)):
+        for b in range(len(states)):
+            if a != b and min(states[a], states[b]) > 0:
+                reached, coming = int(np.ceil(states[a] - 1e-6)), int(states[b] + 1e-6) + 1
+                if max(reached, coming) < MOST_STATES:
+                    gap = couples[elements[a], reached] - couples[elements[b], coming]
+                    if gap - REDOX_SLACK > drive:  # never so for a couple that is not listed
+                        drive = gap - REDOX_SLACK
+    return REDOX_COST * drive
 
 
 @kernel
