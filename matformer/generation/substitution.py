@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Collection, Iterator, Sequence
 from fractions import Fraction
 from functools import partial
@@ -19,13 +20,20 @@ from matformer.generation.candidates import estimated_scales, scaled
 from matformer.generation.element_groups import parse_elements
 from matformer.generation.plausibility import substitution_chances
 from matformer.generation.proposer import BATCH_SIZE, MAX_CANDIDATES, Job, digest_of, library_table
-from matformer.generation.symmetry import find_symmetry, space_group_of
+from matformer.generation.symmetry import (
+    find_symmetry,
+    operations_of,
+    site_permutations,
+    space_group_of,
+)
 from matformer.identity import Shard, find_copies, signatures_of
+from matformer.numerics.arrays import Ints
 
 log = logging.getLogger(__name__)
 
 MAX_ARRANGEMENTS = 100_000  # of a share, before the equivalent ones are dropped
 MAX_DENOMINATOR = 32
+_ROUNDING = Fraction(1, 2000)  # of a share with three decimals, as 0.031 is for 1/32
 _EXAMPLE = "Write it as Ti=Zr,Hf or Sr=alkaline-earth, or for a share of the sites Sr=Ba:1/4."
 
 
@@ -33,6 +41,7 @@ class Replacement(NamedTuple):
     old: int
     new: list[int]
     share: Fraction
+    asked_share: Fraction | None = None  # if `share` is only near it
 
 
 def parse_replacements(texts: Sequence[str], excluded: Collection[int] = ()) -> list[Replacement]:
@@ -42,25 +51,29 @@ def parse_replacements(texts: Sequence[str], excluded: Collection[int] = ()) -> 
         names, has_share, number = rest.partition(":")
         if symbol not in NUMBERS or not names:
             raise MatformerError(f"'{text}' does not replace an element. {_EXAMPLE}")
-        try:
-            share = (
-                Fraction(number.strip()).limit_denominator(MAX_DENOMINATOR)
-                if has_share
-                else Fraction(1)
-            )
-        except (ValueError, ZeroDivisionError):
-            share = Fraction(0)
-        if not 0 < share <= 1:
-            raise MatformerError(f"In '{text}', the share must be from 1/32 to 1. {_EXAMPLE}")
+        asked = _share(number, text) if has_share else Fraction(1)
+        share = asked.limit_denominator(MAX_DENOMINATOR)
         if (old := NUMBERS[symbol]) in found:
             raise MatformerError(f"{symbol} is replaced twice. List all that replace it at once.")
         new = [z for z in parse_elements([names]) if z not in excluded and (share == 1 or z != old)]
         if not new:
             raise MatformerError(f"'{text}' leaves no element to put there. Exclude fewer.")
-        found[old] = Replacement(old, new, share)
+        found[old] = Replacement(old, new, share, None if share == asked else asked)
     if not found:
         raise MatformerError(f"Say what to replace, with --replace. {_EXAMPLE}")
     return list(found.values())
+
+
+def _share(number: str, text: str) -> Fraction:
+    """From `1/4`, `0.25` or `25%`. One so near 0 or 1 that no supercell holds it is refused."""
+    written = re.fullmatch(r"(\d{1,9}/[1-9]\d{0,8}|\d{0,9}\.?\d{1,20}|\d\.) ?(%?)", number.strip())
+    share = Fraction(written[1]) / (100 if written[2] else 1) if written else Fraction(0)
+    least = Fraction(1, MAX_DENOMINATOR)
+    if share != 1 and not least - _ROUNDING <= share <= 1 - least + _ROUNDING:
+        raise MatformerError(
+            f"In '{text}', the share must be from {least} to {1 - least}, or 1. {_EXAMPLE}"
+        )
+    return share
 
 
 class _Frame(NamedTuple):
@@ -79,6 +92,12 @@ class Substitutions:
         excluded: Collection[int] = (),
         limit: int | None = None,
     ) -> None:
+        for old, _, share, asked in replacements:
+            if asked:
+                log.warning(
+                    "The share %g of %s is rounded to %s (%.4f), which a small supercell holds.",
+                    *(asked, SYMBOLS[old], share, share),
+                )
         usable = _usable(crystals, replacements, excluded)
         self._frames = [frame for each in usable for frame in _frames(*each, replacements)]
         self._options = [np.array(each.new) for each in replacements]
@@ -176,13 +195,35 @@ def _frames(id: str, crystal: Crystal, replacements: Sequence[Replacement]) -> l
             f"That share has over {MAX_ARRANGEMENTS:,} arrangements in {id}. Give a simpler one."
         )
     frames = []
-    for cell in (repeated(crystal, form) for form in hermite_forms(size)):
-        atoms = (np.flatnonzero(cell.numbers == each.old).tolist() for each in replacements)
-        ways = (combinations(own, int(size * k)) for own, k in zip(atoms, wanted, strict=True))
-        frames += [frame(cell, chosen) for chosen in product(*ways)]
+    for cell in (repeated(crystal, form) for form in _distinct_forms(crystal, size)):
+        counts = {each.old: int(size * k) for each, k in zip(replacements, wanted, strict=True)}
+        frames += [frame(cell, chosen) for chosen in _distinct_choices(cell, counts)]
     marked = Crystals.stack(
         f.cell._replace(numbers=np.where(f.sites < 0, f.cell.numbers, MAX_NUMBER - f.sites))
         for f in frames
     )
     copies = find_copies([Shard(len(marked), partial(signatures_of, marked), lambda: marked)])
     return [frames[n] for n in np.setdiff1d(np.arange(len(frames)), copies["row"].to_numpy())]
+
+
+def _distinct_forms(crystal: Crystal, size: int) -> Iterator[Ints]:
+    """The first of each set of superlattices that the crystal's rotations turn into each other."""
+    forms, turns = hermite_forms(size), np.unique(operations_of(crystal)[0], axis=0)
+    while len(forms):
+        yield forms[0]
+        ratios = np.tensordot(forms, np.linalg.inv(forms[0] @ turns), (2, 1))  # form, 3, turn, 3
+        is_same = (np.abs(ratios - ratios.round()) < 1e-6).all(axis=(1, 3)).any(axis=1)
+        forms = forms[~is_same]
+
+
+def _distinct_choices(cell: Crystal, counts: dict[int, int]) -> Iterator[Sequence[Sequence[int]]]:
+    """The first of each set of equivalent ways to choose so many atoms of each element."""
+    atoms = [np.flatnonzero(cell.numbers == element).tolist() for element in counts]
+    shared = [k for k, n in enumerate(counts.values()) if n < len(atoms[k])]
+    sites = np.sort(np.concatenate([atoms[k] for k in shared]))
+    images, seen = site_permutations(cell, sites)[0], set[bytes]()
+    for chosen in product(*map(combinations, atoms, counts.values())):
+        places = np.sort(np.searchsorted(sites, [atom for k in shared for atom in chosen[k]]))
+        if places.tobytes() not in seen:
+            seen.update(each.tobytes() for each in np.sort(images[:, places], axis=1))
+            yield chosen

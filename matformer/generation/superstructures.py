@@ -8,13 +8,13 @@ from collections import Counter
 from collections.abc import Iterator
 from fractions import Fraction
 
-import moyopy
 import numpy as np
 
 from matformer.crystal.crystals import Crystal
 from matformer.crystal.lattice import pattern_lengths, reduce_basis
 from matformer.crystal.supercells import hermite_forms, repeated
 from matformer.generation.derivatives import STAND_IN, Derivative
+from matformer.generation.symmetry import site_permutations
 from matformer.numerics.arrays import Ints
 
 MAX_ATOMS, MAX_CELLS, MAX_SITES = 18, 4, 15
@@ -25,11 +25,11 @@ SYMMETRY_POWER, SIZE_POWER = 0.5, 1.0
 
 def superstructures(cell: Crystal, element: int) -> list[Derivative]:
     """The likeliest, in which `STAND_IN` has up to half of that element's sites."""
-    images, _ = _permutations(cell, np.flatnonzero(cell.numbers == element))
+    images, _ = site_permutations(cell, np.flatnonzero(cell.numbers == element))
     (n_operations, n_sites), found = images.shape, []
     for size, wide in _supercells(cell, min(MAX_CELLS, MAX_SITES // n_sites)):
         sites = np.flatnonzero(wide.numbers == element)
-        for chosen, n_kept in _orderings(*_permutations(wide, sites)):
+        for chosen, n_kept in _orderings(*site_permutations(wide, sites)):
             chance = CHANCE * (n_kept / n_operations) ** SYMMETRY_POWER / size**SIZE_POWER
             found.append((chance, wide, sites[chosen], Fraction(int(chosen.sum()), len(sites))))
     kept, n_of_share = list[Derivative](), Counter[Fraction]()
@@ -50,17 +50,6 @@ def _supercells(cell: Crystal, most: int) -> Iterator[tuple[int, Crystal]]:
             for form in hermite_forms(size)
         }
         yield from ((size, repeated(cell, form)) for form in shapes.values())
-
-
-def _permutations(cell: Crystal, sites: Ints) -> tuple[Ints, np.ndarray]:
-    """(n_operations, n_sites): where each goes; and which operations are mere translations."""
-    given = moyopy.Cell(cell.lattice.tolist(), cell.frac_coords.tolist(), cell.numbers.tolist())
-    operations = moyopy.MoyoDataset(given, symprec=1e-3).operations
-    turns, places = np.array(operations.rotations), cell.frac_coords[sites]
-    carried = places @ turns.mT + np.array(operations.translations)[:, None]
-    gaps = carried[:, :, None] - places
-    images = np.abs(gaps - gaps.round()).sum(axis=3).argmin(axis=2)
-    return images, (turns == np.eye(3)).all(axis=(1, 2))
 
 
 def _orderings(images: Ints, is_translation: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:

@@ -9,7 +9,7 @@ import moyopy
 import numpy as np
 
 from matformer.crystal.crystals import Crystal
-from matformer.numerics.arrays import Ints
+from matformer.numerics.arrays import Floats, Ints
 
 TOLERANCES = (0.1, 0.01, 1e-4)  # Å; the first is the Materials Project's, the others fall-backs
 
@@ -45,6 +45,27 @@ def find_symmetry(crystal: Crystal) -> Symmetry | None:
 
 def space_group_of(crystal: Crystal) -> int | None:
     return found.space_group if (found := find_symmetry(crystal)) else None
+
+
+def operations_of(cell: Crystal) -> tuple[Floats, Floats]:
+    """The turns (n, 3, 3) and shifts (n, 3) that take fractional coordinates x to x @ turn + shift.
+
+    Where the search fails there is only the identity.
+    """
+    given = moyopy.Cell(cell.lattice.tolist(), cell.frac_coords.tolist(), cell.numbers.tolist())
+    try:
+        operations = moyopy.MoyoDataset(given, symprec=1e-3).operations
+    except ValueError:
+        return np.eye(3)[None], np.zeros((1, 3))
+    return np.array(operations.rotations, float).mT, np.array(operations.translations)
+
+
+def site_permutations(cell: Crystal, sites: Ints) -> tuple[Ints, np.ndarray]:
+    """(n_operations, n_sites): where each goes; and which operations are mere translations."""
+    (turns, shifts), places = operations_of(cell), cell.frac_coords[sites]
+    gaps = (places @ turns + shifts[:, None])[:, :, None] - places
+    images = np.abs(gaps - gaps.round()).sum(axis=3).argmin(axis=2)
+    return images, (turns == np.eye(3)).all(axis=(1, 2))
 
 
 def _described(found: moyopy.MoyoDataset, numbers: list[int]) -> Symmetry:
