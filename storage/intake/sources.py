@@ -25,7 +25,7 @@ from storage.remote.source import clear
 log = logging.getLogger(__name__)
 
 # Raised when a file may read differently, so that it is read again. Scores go by key, and stay.
-READERS_VERSION = 4
+READERS_VERSION = 5
 SCALE_KEY = "energy_scale"  # in a Parquet file's metadata
 
 

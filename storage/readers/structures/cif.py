@@ -48,6 +48,7 @@ _HINT_TAGS = (
 )
 _HINTS_OF_P1 = ("triclinic", "anorthic", "a", "1a")
 _ATOMS = re.compile(r"(?im)^[^#\n_]*(?:loop_\s+)?_atom_site[_.](?:fract|cartn|label|type)")
+_FIRST_IS_UNKNOWN = re.compile(r"(?i)_atom_site[_.]\S*+\s++[?.]\s")
 _CELL = re.compile(  # with a value: a journal's template leaves `?`
     r"(?im)^[ \t]*_(?:cell[_.](?:length|angle)|symmetry[_.]|space_group[_.])\S*+(?!\s++[?.]\s)"
 )
@@ -60,18 +61,36 @@ _IMPOSSIBLE_CONTACT = 0.65  # of the sum of two covalent radii
 
 
 def find_in_cif(chunks: Iterable[str]) -> Iterator[Found]:
-    """A crystal for each block but those that hold a paper's text or a powder pattern."""
-    n_found = 0
+    """A crystal for each block but those that hold a paper's text, a powder pattern or a
+    cell whose atoms are all `?`.
+    """
+    n_found = n_bare_cells = 0
     for block in split_blocks(chunks):
         text = block.text
-        if _ATOMS.search(text) or _lost_its_atoms(block):
+        if _has_only_unknown_atoms(block):
+            n_bare_cells += 1
+        elif _ATOMS.search(text) or _lost_its_atoms(block):
             n_found += 1
             place = f"block {excerpt(block.name)}" if block.name else ""
             yield Found(partial(parse_block, block), place, size=len(text), label=block.name[:200])
         elif block.ends_in_field:
             raise unreadable("the file ends inside a ;-delimited text. Is it cut short?")
+    if n_bare_cells and not n_found:
+        raise unreadable("its atoms are all '?'. Give an entry whose atomic positions are known.")
     if not n_found:
         raise unreadable("no cell and no atoms are listed. Is the file cut short?")
+
+
+def _has_only_unknown_atoms(block: Block) -> bool:
+    """Whether its sites are a placeholder, as in the Pauling File's further cells of a crystal."""
+    if "?" not in block.text or not _FIRST_IS_UNKNOWN.search(block.text):
+        return False
+    try:
+        items = read_items(block)
+    except CrystalError:  # parsing reports it
+        return False
+    values = [raw for tag, raws in items.items() if _ATOMS.match(tag) for raw in raws]
+    return "?" in values and not any(map(value_of, values))
 
 
 def _lost_its_atoms(block: Block) -> bool:

@@ -22,7 +22,12 @@ from storage.readers.structures.poscar_layout import (
     starts_cell,
     words_of,
 )
-from storage.readers.structures.species import may_be_group, symbol_in, unknown_element
+from storage.readers.structures.species import (
+    may_be_group,
+    symbol_in,
+    tell_of_isotope,
+    unknown_element,
+)
 from storage.readers.text import Line, Lines, check_last_number, excerpt, floats_of, unfused
 
 _PSEUDO_HYDROGEN = re.compile(r"H1?\.")  # H.75: a fractional charge that caps a cut bond
@@ -216,6 +221,7 @@ def _symbols(header: _Header, words: list[list[str]]) -> list[str]:
         if symbol is None or _PSEUDO_HYDROGEN.match(name) or may_be_group(name, species):
             fault = unknown_element(name)
             raise CrystalError(fault.reason, f"line {header.counts_line - 1}: {fault.message}")
+        tell_of_isotope(name, symbol)
         symbols += [symbol] * count
     if None not in noted and noted != symbols:
         atom = next(n for n, symbol in enumerate(symbols) if symbol != noted[n])

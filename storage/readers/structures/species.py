@@ -4,8 +4,9 @@ import re
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 
-from matformer.crystal.elements import NUMBERS
+from matformer.crystal.elements import ISOTOPES, NUMBERS
 from matformer.errors import CrystalError, Reason
+from storage.readers.notes import tell_once
 from storage.readers.text import excerpt
 
 _LETTERS = re.compile(r"[A-Za-z]*")
@@ -52,7 +53,17 @@ def element_of(word: object) -> str:
     symbol = symbol_in(word.strip()[:40]) if isinstance(word, str) else None
     if symbol is None:
         raise unknown_element(word)
+    tell_of_isotope(str(word), symbol)
     return symbol
+
+
+def tell_of_isotope(word: str, symbol: str) -> None:
+    """Warn if `word`, which was read as `symbol`, is deuterium or tritium."""
+    if symbol == "H" and (isotope := ISOTOPES.get(word.strip()[:1].upper())):
+        tell_once(
+            isotope.capitalize(),
+            "it is read as ordinary hydrogen, and has H's mass in phonons and capacities.",
+        )
 
 
 def site_elements(
@@ -72,6 +83,8 @@ def site_elements(
             (kind and kind != "T" and symbol_in(kind[:40])) or _from_label(name, stated, written)
             for kind, name in zip(types, names, strict=True)
         ]
+        for name, symbol in zip(names, symbols, strict=True):
+            tell_of_isotope(name, symbol)
     if "O" in symbols and "H" not in symbols:
         for words in (types, labels):
             _refuse_water([w for w, s in zip(words, symbols, strict=True) if w and s == "O"])
@@ -120,6 +133,8 @@ def _from_label(label: str, stated: Collection[str], written: Collection[str]) -
         raise unknown_element(label)
     pair, first = letters[:2].capitalize(), letters[:1].upper()
     if first == "D" and pair not in NUMBERS and (letters == "D" or "H" in stated):
+        return "H"
+    if letters == "T" and "H" in stated:  # were it a zeolite's site, the formula's amounts tell
         return "H"
     readings = [s for s in dict.fromkeys((pair, first)) if NUMBERS.get(s, 999) <= _LAST_LABELLED]
     if confirmed := [symbol for symbol in readings if symbol in stated]:
