@@ -23,6 +23,7 @@ from matformer.numerics.hardware import Device, Precision
 
 DEFAULT_MIN_EWT = 0.5
 DEFAULT_CHECK_TOP = 20
+MAX_SEARCH_RELAXATIONS, MAX_SEARCH_CELLS = 10_000, 20_000_000  # for each formula or system
 SELF = "self"  # in place of a hull's source: the library's own predictions
 
 Names = str | list[str] | None
@@ -301,6 +302,12 @@ class SearchRequest(FileRequest):
         if not self.targets:
             raise MatformerError("There is nothing to search. Give formulas or systems.")
         require_positive(relax=self.relax, sift=self.sift, max_atoms=self.max_atoms)
+        if self.relax > MAX_SEARCH_RELAXATIONS or self.relax * self.sift > MAX_SEARCH_CELLS:
+            raise MatformerError(
+                f"--relax {self.relax} with --sift {self.sift} is too large a search. Give at most "
+                f"{MAX_SEARCH_RELAXATIONS:,} relaxations, and {MAX_SEARCH_CELLS:,} for the two "
+                "multiplied. A few hundred relaxations are usually enough."
+            )
         if self.seed < 0:
             raise MatformerError(f"The seed is {self.seed}. Give 0 or more.")
 

@@ -1,5 +1,6 @@
 """What is searched for, and which of its proposals are worth a relaxation."""
 
+from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,7 @@ from matformer.crystal.crystals import Crystals
 from matformer.crystal.formulas import formulas
 from matformer.crystal.written_formulas import Counts, bare_atoms
 from matformer.energies.unearned import unearned_corrections
+from matformer.errors import MatformerError
 from matformer.generation.candidates import Library
 from matformer.generation.formulas import FormulaLibrary
 from matformer.generation.plausibility import charge_balance
@@ -25,9 +27,11 @@ from matformer.numerics.hardware import use_threads
 from matformer.trained.estimates import describe
 from matformer.trained.model import Model
 from storage.jobs.executors import in_threads
+from storage.jobs.progress import ProgressBar
 
 PRIOR_WEIGHT = 0.015  # eV/atom for each factor of e in a prototype's plausibility
 N_RANDOM_FORMULAS = 200  # of a system, in each round
+MAX_FORMULA_ATOMS = 100  # random cells of more take hours, and hardly ever find the lowest
 ALIKE = 1e-3  # eV/atom between the network's energies of what are most likely copies
 
 
@@ -40,6 +44,11 @@ class Target:
     @classmethod
     def parsed(cls, text: str, excluded: Collection[int]) -> "Target":
         for formula in parse_formulas([text], excluded):
+            if (n_atoms := sum(formula.values())) > MAX_FORMULA_ATOMS:
+                raise MatformerError(
+                    f"'{text}' needs {n_atoms:,} atoms in a cell, and a search takes at most "
+                    f"{MAX_FORMULA_ATOMS}. Give simpler amounts, such as 1/3 in place of 0.333."
+                )
             return cls(formulas(bare_atoms([formula]))[0], formula, [tuple(sorted(formula))])
         return cls(text, None, parse_systems([text], excluded=excluded))
 
@@ -78,18 +87,22 @@ def sift(
 
     Each prototype, or kind of change, has its first turn before another has its second.
     """
-    parts = list(
-        in_threads(
-            partial(_scored, job, model, hull, n_wanted + len(tried)) for job in proposer.jobs()
-        )
-    )
+    jobs, parts = list(proposer.jobs()), []
+    with ProgressBar("Pre-screening", len(jobs), "batches") as progress:
+        for part in in_threads(
+            partial(_scored, j, model, hull, n_wanted + len(tried)) for j in jobs
+        ):
+            parts.append(part)
+            progress.advance(1)
     if not parts:
         return pl.DataFrame()
     rows = pl.concat(parts).sort("cost", "id")
-    seen, kept = [*tried.select("formula", "guessed").iter_rows()] if len(tried) else [], []
+    seen, kept = defaultdict(list), []
+    for formula, energy in tried.select("formula", "guessed").iter_rows() if len(tried) else ():
+        seen[formula].append(energy)
     for row, (formula, energy) in enumerate(rows.select("formula", "guessed").iter_rows()):
-        if not any(formula == other and abs(energy - known) < ALIKE for other, known in seen):
-            seen.append((formula, energy))
+        if not any(abs(energy - known) < ALIKE for known in seen[formula]):
+            seen[formula].append(energy)
             kept.append(row)
         if len(kept) == 20 * n_wanted:
             break
