@@ -31,6 +31,7 @@ from tools.reference import hull_of_2022
 DATA = Path("../shared/data")
 CLEARLY_STABLE, CLEARLY_UNSTABLE = -0.1, -1.0  # THz
 Split = Annotated[str, typer.Option(help="val or test.")]
+ForceFieldName = Annotated[str, typer.Option(help="As for matformer check.")]
 app = typer.Typer(help=__doc__)
 
 
@@ -44,10 +45,12 @@ def sample(rows: pl.DataFrame, split: str, size: int) -> pl.DataFrame:
     )
 
 
-def checked(check: Check, rows: pl.DataFrame, *, timed: bool = False) -> pl.DataFrame:
+def checked(
+    check: Check, rows: pl.DataFrame, force_field: str = AUTO, *, timed: bool = False
+) -> pl.DataFrame:
     """The rows with the check's columns, as `ours_...`, and if `timed` each one's CPU seconds."""
     cells = rows.select("id", "lattice", "numbers", "frac_coords", formation_energy=None)
-    choice, parts = choose_force_field(AUTO, "cpu"), []
+    choice, parts = choose_force_field(force_field, "cpu"), []
     with TemporaryDirectory() as folder:
         for part in cells.iter_slices(1) if timed else [cells]:
             start = time.process_time()
@@ -58,19 +61,21 @@ def checked(check: Check, rows: pl.DataFrame, *, timed: bool = False) -> pl.Data
     found = pl.concat(parts)
     seconds = found["seconds"].to_numpy().mean()
     reasons = found[f"{check.name}_message"].drop_nulls().str.replace_all(r"\d+", "N")
-    print(f"{len(rows)} crystals, by {choice.name}; {seconds:.2f} CPU s each.")
+    print(f"{len(rows)} crystals, by {found['checked_with'][0]}; {seconds:.2f} CPU s each.")
     for reason, n in reasons.value_counts(sort=True).iter_rows():
         print(f"{n} have no value: {reason}")
     return rows.hstack(found.rename(lambda name: f"ours_{name}"))
 
 
 @app.command()
-def phonons(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
+def phonons(
+    split: Split = "test", size: int = 200, data: Path = DATA, force_field: ForceFieldName = AUTO
+) -> None:
     rows = pl.read_parquet(data / "phonon_stability.parquet")
     lowest = pl.col("min_frequency")
     halves = rows.filter(lowest > CLEARLY_STABLE), rows.filter(lowest < CLEARLY_UNSTABLE)
     rows = pl.concat(sample(half, split, size // 2) for half in halves)
-    rows = checked(Phonons(), rows, timed=True)
+    rows = checked(Phonons(), rows, force_field, timed=True)
     print(f"Median {np.median(rows['ours_seconds']):.2f} CPU s. One with no value counts as wrong.")
     for threshold in (-0.05, -0.1, -0.2, -0.3, -0.5) if split == "val" else (Phonons.threshold,):
         is_stable = lowest > CLEARLY_STABLE
@@ -86,10 +91,26 @@ def phonons(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
 
 
 @app.command()
-def heat_capacity(split: Split = "test", size: int = 200, data: Path = DATA) -> None:
+def frequencies(
+    split: Split = "test", size: int = 200, data: Path = DATA, force_field: ForceFieldName = AUTO
+) -> None:
+    """The highest frequency of binaries that are all dynamically stable by PBE."""
+    rows = sample(pl.read_parquet(data / "kappa_103.parquet"), split, size)
+    rows = checked(Phonons(), rows, force_field)
+    error = pl.col("ours_max_frequency") / pl.col("frequencies").list.max() - 1
+    size_of_error, bias = rows.select(size=error.abs().mean(), bias=error.mean()).row(0)
+    print(f"The highest frequency: mean relative error {size_of_error:.2%}, bias {bias:+.2%}")
+    print(f"{rows['ours_dynamically_stable'].sum()} are dynamically stable.")
+
+
+@app.command()
+def heat_capacity(
+    split: Split = "test", size: int = 200, data: Path = DATA, force_field: ForceFieldName = AUTO
+) -> None:
     rows = sample(pl.read_parquet(data / "phonon_heat_capacity.parquet"), split, size)
     true = pl.col("heat_capacity") / pl.col("numbers").list.len()
-    errors = checked(Phonons(), rows).select((pl.col("ours_heat_capacity") / true - 1).abs())
+    rows = checked(Phonons(), rows, force_field)
+    errors = rows.select((pl.col("ours_heat_capacity") / true - 1).abs())
     print(f"Mean relative error {errors.mean().item():.2%}")
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -35,6 +35,18 @@ class ForceFieldChoice:
     name: str
     device: str = "auto"
     calculator: Any = None
+    is_default: bool = False  # the user named none, so a check may prefer another
+
+    def preferring(self, name: str | None) -> "ForceFieldChoice":
+        """That force field, if the user named none and its weights can be had; else this one."""
+        if not (name and self.is_default):
+            return self
+        try:
+            (preferred := replace(self, name=name, is_default=False)).check()
+        except NoWeights as error:
+            log.warning("Using %s in place of %s: %s", self.name, name, error)
+            return self
+        return preferred
 
     def check(self) -> None:
         if self.calculator is None:
@@ -74,16 +86,18 @@ class ForceFieldChoice:
 
 def choose_force_field(name: str, device: str, calculator: Any = None) -> ForceFieldChoice:
     """What the options `force_field` and `device` mean. It is checked, and ready to open."""
+    is_default = False
     if calculator is not None:
         name = type(calculator).__name__
     elif name == AUTO:
         try:
             obtain_weights(name := NEQUIX)
+            is_default = True
         except NoWeights as error:
             log.warning(
                 "Using %s, which has twice the error: %s", name := OFFLINE_FORCE_FIELD, error
             )
-    (choice := ForceFieldChoice(name, device, calculator)).check()
+    (choice := ForceFieldChoice(name, device, calculator, is_default)).check()
     return choice
 
 

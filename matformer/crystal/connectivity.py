@@ -21,6 +21,29 @@ class Connectivity(NamedTuple):
 
 def connectivity_of(crystal: Crystal, charges: Floats | None = None) -> Connectivity:
     """A group of non-metals is neutral if its `charges` say so, or if it touches no metal."""
+    numbers, (i, j, shifts, is_bond, is_contact) = crystal.numbers, _neighbours(crystal)
+    whole, groups = (
+        connected_pieces(len(numbers), i[k], j[k], shifts[k])
+        for k in (is_bond | is_contact, is_bond)
+    )
+    molecules = []
+    for members, loops in groups:
+        is_free = not np.isin(i[is_contact], members).any()
+        is_neutral = charges is not None and abs(charges[members].sum()) < 1e-6
+        if not loops.any() and len(members) > 1 and (is_free or is_neutral):
+            molecules.append(dict(Counter(numbers[members].tolist())))
+    return Connectivity(max(int(np.linalg.matrix_rank(loops)) for _, loops in whole), molecules)
+
+
+def covalent_groups(crystal: Crystal) -> list[list[int]]:
+    """The atoms of each finite group of bonded non-metals, such as a sulfate or a water."""
+    i, j, shifts, is_bond, _ = _neighbours(crystal)
+    pieces = connected_pieces(len(crystal.numbers), i[is_bond], j[is_bond], shifts[is_bond])
+    return [members for members, loops in pieces if len(members) > 1 and not loops.any()]
+
+
+def _neighbours(crystal: Crystal) -> tuple[Ints, Ints, Ints, np.ndarray, np.ndarray]:
+    """Pairs of atoms and their shifts; which are bonds of non-metals, and which hold a metal."""
     from ase.neighborlist import neighbor_list  # with much of scipy, so only once it is needed
 
     lattice, numbers, frac_coords = crystal
@@ -31,20 +54,11 @@ def connectivity_of(crystal: Crystal, charges: Floats | None = None) -> Connecti
     is_contact = is_metal[i] | is_metal[j]
     has_hydrogen = (numbers[i] == 1) != (numbers[j] == 1)  # whose bonds stretch the most
     is_bond = ~is_contact & (has_hydrogen | (lengths < BOND_SLACK * (radii[i] + radii[j])))
-    whole, groups = (
-        _pieces(len(numbers), i[k], j[k], shifts[k]) for k in (is_bond | is_contact, is_bond)
-    )
-    molecules = []
-    for members, dimensions in groups:
-        is_free = not np.isin(i[is_contact], members).any()
-        is_neutral = charges is not None and abs(charges[members].sum()) < 1e-6
-        if not dimensions and len(members) > 1 and (is_free or is_neutral):
-            molecules.append(dict(Counter(numbers[members].tolist())))
-    return Connectivity(max(dimensions for _, dimensions in whole), molecules)
+    return i, j, shifts, is_bond, is_contact
 
 
-def _pieces(n_atoms: int, i: Ints, j: Ints, shifts: Ints) -> list[tuple[list[int], int]]:
-    """The atoms of each connected piece, and in how many directions it meets its own images."""
+def connected_pieces(n_atoms: int, i: Ints, j: Ints, shifts: Ints) -> list[tuple[list[int], Ints]]:
+    """The atoms of each connected piece, and the shifts (n, 3) at which it meets its own images."""
     starts, images, pieces = np.searchsorted(i, np.arange(n_atoms + 1)), {}, []
     for first in range(n_atoms):
         if first in images:
@@ -58,5 +72,5 @@ def _pieces(n_atoms: int, i: Ints, j: Ints, shifts: Ints) -> list[tuple[list[int
                 else:
                     images[other] = image
                     members.append(other)
-        pieces.append((members, int(np.linalg.matrix_rank(np.array(loops)))))
+        pieces.append((members, np.array(loops)))
     return pieces

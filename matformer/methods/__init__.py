@@ -96,13 +96,18 @@ class Check(Method):
     columns: ClassVar[dict[str, Column]]
     needs_hull: ClassVar[bool] = False
     verdict: ClassVar[str | None] = None  # a column; where it is false, a crystal ranks lower
+    preferred_force_field: ClassVar[str | None] = None  # it serves unless the user names one
 
     def derive(self, crystal: Crystal, measured: Measured, context: Context) -> dict[str, Any]:
         """The values of its columns. Any others are kept as details, as for drawing.
 
-        A `NoResult` says why there are none.
+        A `NoResult` says why there are none, and the entry `NAME_message` why some are lacking.
         """
         return measured
+
+    def caveat(self, crystals: Crystals) -> str | None:
+        """What the user should be told once, when these crystals are checked."""
+        return None
 
     def remedy(self) -> Refiner | None:
         """What may make a sound crystal of one that fails the verdict.

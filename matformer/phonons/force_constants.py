@@ -1,5 +1,7 @@
-"""phonopy's force constants, with the forces of all displacements from one batch."""
+"""phonopy's force constants, with the forces of many displacements from one batch."""
 
+import logging
+import time
 from typing import Any
 
 import numpy as np
@@ -8,12 +10,16 @@ from ase.data import atomic_masses
 from matformer.crystal.crystals import Crystal
 from matformer.crystal.elements import SYMBOLS
 from matformer.crystal.supercells import reduced_matrix
-from matformer.numerics.arrays import Ints
+from matformer.numerics.arrays import Floats, Ints
 from matformer.relaxation.batches import Calculation
 from matformer.relaxation.force_field import Cell
 from matformer.relaxation.symmetries import Symmetries
 
+log = logging.getLogger(__name__)
+
 N_BAND_POINTS = 90
+PART_ATOMS = 4000  # in the displaced cells that are asked for at once
+SECONDS_BETWEEN_LINES = 10.0
 
 
 def harmonic_model(cell: Crystal, form: Ints, displacement: float) -> Calculation[Any]:
@@ -34,12 +40,28 @@ def harmonic_model(cell: Crystal, form: Ints, displacement: float) -> Calculatio
         Crystal(each.cell, each.numbers.astype(np.int16), each.scaled_positions)
         for each in model.supercells_with_displacements
     ]
-    cells = [Cell(each, Symmetries.of(each)) for each in displaced]
-    answers = yield cells
-    model.forces = [c.symmetries.vectors(a.forces) for c, a in zip(cells, answers, strict=True)]
+    model.forces = yield from _forces(displaced)
     model.produce_force_constants(calculate_full_force_constants=False, show_drift=False)
     model.symmetrize_force_constants(show_drift=False)
     return model
+
+
+def _forces(displaced: list[Crystal]) -> Calculation[list[Floats]]:
+    """The forces in each cell. If they take long, it says how long."""
+    n_atoms, forces = len(displaced[0].numbers), list[Floats]()
+    size = max(1, PART_ATOMS // n_atoms)
+    started = told = time.monotonic()
+    for first in range(0, len(displaced), size):
+        if first and (now := time.monotonic()) - told >= SECONDS_BETWEEN_LINES:
+            told, seconds_left = now, (now - started) * (len(displaced) - first) / first
+            log.info(
+                "Phonons in a cell of %s atoms: %s of %s displacements, about %.0f s left.",
+                *(n_atoms, f"{first:,}", f"{len(displaced):,}", seconds_left),
+            )
+        cells = [Cell(each, Symmetries.of(each)) for each in displaced[first : first + size]]
+        answers = yield cells
+        forces += [c.symmetries.vectors(a.forces) for c, a in zip(cells, answers, strict=True)]
+    return forces
 
 
 def heat_capacity(model: Any, temperature: float) -> float:

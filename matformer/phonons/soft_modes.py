@@ -25,7 +25,8 @@ THZ = units.s / (2e12 * np.pi)  # of the root of a stiffness over a mass, in eV,
 N_BOUNDARY, N_INNER = 4, 2  # wave vectors that are searched at most, the softest first
 STIFF = 3.0  # THz; interpolation is never so wrong that such a mode is soft
 GUIDE_ERROR = 3.0  # THz², about that of the interpolated matrix
-LEAST_STEPS, MOST_STEPS = 4, 12
+# The search can rest on a stiffer mode for several steps before it finds the softest.
+LEAST_STEPS, MOST_STEPS, CALM_STEPS = 12, 30, 4
 AMPLITUDE = 0.02  # Å
 
 Complex = NDArray[np.complex128]
@@ -87,7 +88,7 @@ def _search(cell: Crystal, wave_vector: Floats, guide: Complex) -> Calculation[M
     mixed = softened @ softened @ softened @ np.random.default_rng(0).normal(size=len(guide))
     trial = vectors[:, 0] + 0.8 * mixed / np.linalg.norm(mixed)
     basis = images = guide[:, :0]
-    lowest = np.inf
+    squares_found: list[float] = []
     for n_steps in range(1, min(MOST_STEPS, len(guide)) + 1):
         trial = trial - basis @ (basis.conj().T @ trial)
         if (size := np.linalg.norm(trial)) < 1e-6:
@@ -98,8 +99,9 @@ def _search(cell: Crystal, wave_vector: Floats, guide: Complex) -> Calculation[M
         )
         small = basis.conj().T @ images
         values, weights = np.linalg.eigh((small + small.conj().T) / 2)
-        gain, lowest, best = lowest - values[0], values[0], basis @ weights[:, 0]
-        if n_steps >= LEAST_STEPS and gain < 0.05 * abs(lowest):
+        lowest, best = values[0], basis @ weights[:, 0]
+        squares_found.append(lowest)
+        if n_steps >= LEAST_STEPS and squares_found[-1 - CALM_STEPS] - lowest < 0.05 * abs(lowest):
             break
         trial = softened @ (images @ weights[:, 0] - lowest * best)
     return _mode(cell, lowest, wave_vector, best)

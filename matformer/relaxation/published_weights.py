@@ -9,6 +9,7 @@ from matformer.errors import MatformerError
 
 FOLDER_VARIABLE = "MATFORMER_WEIGHTS"
 NEQUIX = "nequix-oam"
+NEQUIX_FOR_PHONONS = "nequix-oam-pft"
 _NEQUIX_HOME = (
     "https://github.com/atomicarchitects/nequix/raw/"
     "9c852a9c4cce69ae5e75bc5a2cf670be21ff8c28/models/"
@@ -40,7 +41,7 @@ PUBLISHED = {
         "nequix-oam-1.nqx",
         "6a43475eaeb32a7a049f36c1306d78aa1e7a17e8af37aeda7901c8fec0ca845c",
     ),
-    "nequix-oam-pft": WeightsFile(
+    NEQUIX_FOR_PHONONS: WeightsFile(
         _NEQUIX_HOME,
         "nequix-oam-1-pft.nqx",
         "4ce693d68886512aab50c84ea2400efd68163e11155f7c7babe98e695177e809",

@@ -1,12 +1,14 @@
 """Harmonic phonons by finite displacements, and following a soft mode down to a stable crystal."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from matformer.crystal.crystals import Crystal
+from matformer.crystal.crystals import Crystal, Crystals
 from matformer.crystal.supercells import symmetric_superlattice
+from matformer.crystal.vacuum import shape_in_vacuum
 from matformer.methods import (
     Check,
     Column,
@@ -23,9 +25,13 @@ from matformer.phonons.soft_modes import Mode, frozen, moved, softest_modes
 from matformer.relaxation.batches import Calculation, together
 from matformer.relaxation.descent import Relaxed
 from matformer.relaxation.force_field import ForceField
+from matformer.relaxation.published_weights import NEQUIX_FOR_PHONONS
 from matformer.relaxation.symmetries import primitive_with_symmetries
 
+log = logging.getLogger(__name__)
+
 CHEAP_ATOMS = 72
+LONG_WORK = 50_000  # atoms in all the displaced cells; over this, the user is told beforehand
 ROOM_TEMPERATURE = 300  # K
 PUSH, SHAKE = 0.25, 0.02  # Å: along a soft mode at most, and at random to free the others
 LOOSE_SYMMETRY = 0.03  # Å; what a relaxation with no symmetry leaves of its noise
@@ -34,8 +40,10 @@ LOOSE_SYMMETRY = 0.03  # Å; what a relaxation with no symmetry leaves of its no
 @dataclass(frozen=True)
 class Phonons(Check):
     name: ClassVar[str] = "phonons"
+    version: ClassVar[int] = 2
     cost: ClassVar[float] = 20
     verdict: ClassVar[str] = "dynamically_stable"
+    preferred_force_field: ClassVar[str] = NEQUIX_FOR_PHONONS
     columns: ClassVar[dict[str, Column]] = {
         "min_frequency": Column(float, "THz", "The lowest phonon; an imaginary one is negative"),
         "max_frequency": Column(float, "THz", "The highest phonon"),
@@ -53,6 +61,9 @@ class Phonons(Check):
         return {name: value for name, value in super().settings().items() if name != "threshold"}
 
     def measure(self, crystal: Crystal, force_field: ForceField) -> Calculation[Measured]:
+        if shape_in_vacuum(crystal) == "molecule":
+            raise NoResult("It is a molecule in vacuum, which has no phonons. Give a crystal.")
+        self._tell_of_long_work(crystal)
         relaxed = yield from tightly_relaxed(crystal, force_field, self.max_atoms)
         cell, symmetries = primitive_with_symmetries(relaxed.crystal)
         forms = [
@@ -79,12 +90,28 @@ class Phonons(Check):
             "bands": drawn,
         }
 
+    def _tell_of_long_work(self, crystal: Crystal) -> None:
+        cell, symmetries = primitive_with_symmetries(crystal)
+        n_atoms = len(cell.numbers)
+        n_displacements = 6 * n_atoms // len(symmetries.rotations)
+        if n_atoms <= self.max_atoms and n_atoms * n_displacements > LONG_WORK:
+            log.warning(
+                "A cell of %s atoms with little symmetry needs about %s displacements for its "
+                "phonons. Expect that to take minutes on a CPU.",
+                *(n_atoms, f"{n_displacements:,}"),
+            )
+
     def derive(self, crystal: Crystal, measured: Measured, context: Context) -> dict[str, Any]:
         kept = (*self.columns, "bands", "n_supercell_atoms")
         return {name: measured.get(name) for name in kept} | {
             "dynamically_stable": measured["min_frequency"] >= self.threshold,
             "wave_vector": measured["soft_modes"][0][1],
         }
+
+    def caveat(self, crystals: Crystals) -> str | None:
+        if 1 not in crystals.numbers:
+            return None
+        return "Phonons take hydrogen's ordinary mass, also where a file has deuterium or tritium."
 
     def remedy(self) -> Refiner:
         return SoftMode()
@@ -95,6 +122,7 @@ class SoftMode(Refiner):
     """Distorts along the softest modes, relaxes, and goes on until none is soft."""
 
     name: ClassVar[str] = "soft-mode"
+    version: ClassVar[int] = 2
     cost: ClassVar[float] = 100
 
     max_rounds: int = 4

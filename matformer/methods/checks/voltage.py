@@ -14,9 +14,12 @@ from matformer.crystal.elements import NUMBERS
 from matformer.crystal.formulas import formulas
 from matformer.crystal.ions import ion_charge
 from matformer.crystal.oxidation import states_by_element, valences
+from matformer.crystal.polyanions import known_groups
 from matformer.crystal.supercells import hermite_forms, most_compact, repeated
+from matformer.crystal.vacuum import shape_in_vacuum
 from matformer.energies.element_references import strict_surcharge
 from matformer.energies.unearned import highest_states
+from matformer.hull.gaps import elements_without_compounds
 from matformer.methods import Check, Column, Context, Measured, NoResult, cell_in
 from matformer.methods.relaxation import relaxed_values, tightly_relaxed
 from matformer.numerics.arrays import Floats
@@ -28,6 +31,14 @@ from matformer.relaxation.symmetries import Symmetries
 FARADAY = units.mol / units.C / 3.6  # mAh/mol
 # With no other anion than these a host is an alloy or an anode, and can be emptied.
 SALT_ANIONS = [NUMBERS[s] for s in ("H", "N", "O", "F", "S", "Cl", "Se", "Br", "Te", "I")]
+# These keep their states at the heart of a polyanion: to oxidise sulfite is anion redox too.
+NON_METALS = [*SALT_ANIONS, *(NUMBERS[s] for s in ("B", "C", "Si", "P", "As"))]
+# The highest states among cyanides, which stand less oxidation than an oxide does.
+WITH_CYANIDE = {
+    **dict.fromkeys(("V", "Cr", "Mn", "Fe", "Co", "Ru", "Os", "Rh", "Ir", "Au"), 3),
+    **dict.fromkeys(("Ni", "Cu", "Pd", "Sn", "Pb"), 2),
+    **{"Ag": 1, "Pt": 4, "Mo": 5, "W": 5},
+}
 N_TRIED = 12  # arrangements of a partial filling, of which the lowest is relaxed
 LEAST_VOID = 1.4  # Å from the nearest atom
 TOLERANCE = 0.01  # eV/Å
@@ -36,6 +47,7 @@ TOLERANCE = 0.01  # eV/Å
 @dataclass(frozen=True)
 class Voltage(Check):
     name: ClassVar[str] = "voltage"
+    version: ClassVar[int] = 2
     cost: ClassVar[float] = 4
     columns: ClassVar[dict[str, Column]] = {
         "voltage": Column(float, "V", "Average, against the working ion's metal"),
@@ -59,6 +71,10 @@ class Voltage(Check):
         if (crystal.numbers == ion).all():
             raise NoResult(f"It is {self.ion} itself, with no host.")
         share = self._movable(crystal) / len(crystal.numbers)
+        if ion not in crystal.numbers and (shape := shape_in_vacuum(crystal)):
+            raise NoResult(
+                f"It is a {shape} in vacuum, with no voids to fill. Give it with its {self.ion}."
+            )
         given = yield from tightly_relaxed(crystal, force_field, self.max_atoms, TOLERANCE)
         cell, n_ions = given.crystal, share * len(given.crystal.numbers) + 0.01
         if n_ions < 1:
@@ -82,26 +98,34 @@ class Voltage(Check):
         atoms = 1 / (1 - ions)
         charge = ion_charge(self.ion) * (atoms[0] - atoms[1])
         volumes, mass = cells.volume_per_atom * atoms, atomic_masses[cells[0].numbers].mean()
-        above = None
-        if (hull := context.hull) and hull.strict:  # which shows it to be on the same scale
-            host = cells.take([1])
+        above, host, hull, lacks = None, cells.take([1]), context.hull, []
+        if hull and (lacking := elements_without_compounds(hull, host)[0]):
+            lacks.append(f"The hull has no compound of {lacking}, so the host is not put on it.")
+        elif hull and hull.strict:  # which shows it to be on the same scale
             plain, strict = (each.decompose(host)["hull_energy"][0] for each in (hull, hull.strict))
             above = energies[1] - min(plain, strict - strict_surcharge(hull, host, exact=True)[0])
+        swelling = volumes[1] / volumes[0] - 1
+        if shape := shape_in_vacuum(cells[0]):
+            swelling = None
+            lacks.append(f"It is a {shape} in vacuum, so it has no volume to change.")
         return {
             "voltage": np.diff(energies * atoms)[0] / charge,
             "capacity": FARADAY * charge / (mass * atoms[0]),
             **dict(zip(("discharged_formula", "charged_formula"), formulas(cells), strict=True)),
-            "charging_volume_change": volumes[1] / volumes[0] - 1,
+            "charging_volume_change": swelling,
             "charged_e_above_hull": above,
+            "voltage_message": " ".join(lacks) or None,
             "ion": self.ion,
         }
 
     def _movable(self, crystal: Crystal) -> float:
         """How many ions the host can be oxidised for, or, if it has none, reduced for.
 
-        Anions keep their charge, and a metal that is reduced takes one electron.
+        Anions and polyanions keep their charge, and a metal that is reduced takes one electron.
         """
-        table, numbers, charge = valences(), crystal.numbers, ion_charge(self.ion)
+        table, charge = valences(), ion_charge(self.ion)
+        crystal, has_cyanide = _with_simple_ions(crystal, NUMBERS[self.ion])
+        numbers = crystal.numbers
         is_ion = numbers == NUMBERS[self.ion]
         anion = numbers[table.electronegativity[numbers].argmax()]
         if anion not in SALT_ANIONS or anion == NUMBERS[self.ion]:
@@ -114,9 +138,14 @@ class Voltage(Check):
         is_host = ~is_ion & ~(states < 0)
         need = -states[states < 0].sum()
         if is_ion.any():
-            lack = need - highest_states(anion)[numbers[is_host]].sum()
+            highest = _highest_states(anion, has_cyanide)[numbers]
+            is_fixed = np.isin(numbers, NON_METALS) & ~is_ion & (states > 0)
+            lack = need - np.where(is_fixed, states, highest)[is_host].sum()
             if (n_ions := is_ion.sum() - max(0, lack) / charge) < 0.01:
-                raise NoResult(f"No cation can be oxidised further, so no {self.ion} can leave.")
+                raise NoResult(
+                    f"No cation can be oxidised further, so no {self.ion} can leave. "
+                    "The oxidation of anions is not counted."
+                )
             return float(n_ions)
         metals = numbers[is_host & (table.conducts[numbers] > 0)]
         lowest = np.where(table.states > 0, table.states, np.inf).min(axis=1)
@@ -142,6 +171,27 @@ class Voltage(Check):
                 raise NoResult(f"It has no {self.ion}, and no room for it.")
             host = yield from _lowest_unrelaxed(options)
         return (yield from self._lowest([host], force_field))
+
+
+def _with_simple_ions(crystal: Crystal, working_ion: int) -> tuple[Crystal, bool]:
+    """The crystal with F⁻ or Cs⁺ for each charge of a known group, and whether one is a cyanide."""
+    groups = [g for g in known_groups(crystal) if working_ion not in crystal.numbers[g.atoms]]
+    numbers, is_kept = crystal.numbers.copy(), np.ones(len(crystal.numbers), bool)
+    cation = NUMBERS["Rb" if working_ion == NUMBERS["Cs"] else "Cs"]
+    for atoms, charge, _ in groups:
+        numbers[atoms] = NUMBERS["F"] if charge < 0 else cation
+        is_kept[atoms[abs(charge) :]] = False
+    if not is_kept.any():
+        return crystal, False
+    simple = Crystal(crystal.lattice, numbers[is_kept], crystal.frac_coords[is_kept])
+    return simple, any(group.is_cyanide for group in groups)
+
+
+def _highest_states(anion: int, has_cyanide: bool) -> Floats:
+    states = highest_states(anion).copy()
+    if has_cyanide:
+        states[[NUMBERS[symbol] for symbol in WITH_CYANIDE]] = list(WITH_CYANIDE.values())
+    return states
 
 
 def _lowest_unrelaxed(options: list[Crystal]) -> Calculation[Crystal]:

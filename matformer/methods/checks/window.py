@@ -13,7 +13,9 @@ import numpy as np
 from matformer.crystal.crystals import Crystal, Crystals
 from matformer.crystal.elements import NUMBERS, SYMBOLS
 from matformer.crystal.ions import ion_charge
-from matformer.hull.gaps import elements_without_compounds
+from matformer.crystal.written_formulas import bare_atoms
+from matformer.hull import Hull
+from matformer.hull.gaps import elements_without_compounds, pairs_without_compounds
 from matformer.methods import Check, Column, Context, Measured, NoResult
 
 NUDGE = 1e-6  # eV/atom under the hull, which makes the crystal one of its corners
@@ -65,14 +67,25 @@ class Window(Check):
             "ion": self.ion,
         }
 
+    def _lacking(self, crystal: Crystal, hull: Hull) -> str | None:
+        """An element that has no compound in the hull, or a salt of the ion that it must have."""
+        ion, elements = NUMBERS[self.ion], sorted(set(crystal.numbers.tolist()))
+        system = bare_atoms([dict.fromkeys([*elements, ion], 1)])
+        pairs = bare_atoms({ion: 1, z: 1} for z in elements if z != ion)
+        gaps = [*elements_without_compounds(hull, system), *pairs_without_compounds(hull, pairs)]
+        return next(filter(None, gaps), None)
+
     def _entries(self, crystal: Crystal, own: Any, context: Context) -> list[Any]:
         from pymatgen.analysis.phase_diagram import PDEntry
         from pymatgen.core import Composition
 
         assert context.hull
         alone, entries = Crystals.stack([crystal]), []
-        if lacking := elements_without_compounds(context.hull, alone)[0]:
-            raise NoResult(f"The hull has no compound of {lacking}, so nothing would bound it.")
+        if lacking := self._lacking(crystal, context.hull):
+            raise NoResult(
+                f"The hull has no compound of {lacking}, so nothing would bound the window. "
+                "Give a hull that has those phases."
+            )
         phases = context.hull.phases_within({NUMBERS[self.ion], *crystal.numbers.tolist()})
         for formula, elements, counts, energy in phases.iter_rows():
             composition = Composition(

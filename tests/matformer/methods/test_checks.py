@@ -1,9 +1,10 @@
+import logging
+
 import numpy as np
+import polars as pl
 import pytest
 from ase.build import bulk
 
-from flows.stages.force_fields import choose_force_field
-from matformer.choices import AUTO
 from matformer.crystal.crystals import crystal_from_structure
 from matformer.crystal.written_formulas import bare_atoms, parse_formula
 from matformer.errors import MatformerError
@@ -15,9 +16,8 @@ from matformer.methods.checks.elasticity import Elasticity
 from matformer.methods.checks.phonons import Phonons, SoftMode
 from matformer.methods.checks.voltage import Voltage
 from matformer.methods.checks.window import Window
-from matformer.relaxation.batches import run_batched
-from matformer.relaxation.calibration import energy_calibration
 from matformer.relaxation.symmetries import primitive_with_symmetries
+from tests.matformer.methods.samples import prussian_blue, salt
 from tests.own_samples import PHASES, SALT, layered, perovskite
 
 HULL = Hull(
@@ -27,19 +27,6 @@ HULL = Hull(
         )
     ]
 )
-
-
-@pytest.fixture(scope="module")
-def run():
-    force_field = choose_force_field(AUTO, "cpu").open()
-
-    def measured(method, atoms):
-        crystal = crystal_from_structure(atoms)
-        [found] = run_batched([method.measure(crystal, force_field)], force_field)
-        context = Context(force_field.name, calibration=energy_calibration(force_field.name))
-        return method.derive(crystal, found, context) if hasattr(method, "derive") else found
-
-    return measured
 
 
 def bare(formula):
@@ -64,6 +51,31 @@ def test_a_soft_mode_is_found_also_where_the_supercell_does_not_fit_it(run):
 def test_interpolation_alone_makes_nothing_unstable(run):
     found = run(Phonons(lengths=(2,)), bulk("Si"))
     assert found["n_supercell_atoms"] == 2 and found["dynamically_stable"]
+
+
+def test_a_search_that_rests_on_a_stiffer_mode_goes_on_to_the_soft_one(run, shared):
+    rows = pl.read_parquet(shared / "data/phonon_stability.parquet").filter(formula="B3O6Tb")
+    found = run(Phonons(), cell_in(rows.row(0, named=True)))
+    assert found["min_frequency"] == pytest.approx(-1.04, abs=0.05)
+    assert np.abs(found["wave_vector"]) == pytest.approx([0.5] * 3)
+
+
+def test_long_work_is_announced_and_tells_its_progress(run, monkeypatch, caplog):
+    whole = run(Phonons(lengths=(5,)), SALT)
+    monkeypatch.setattr("matformer.methods.checks.phonons.LONG_WORK", -1)
+    monkeypatch.setattr("matformer.phonons.force_constants.PART_ATOMS", 1)
+    monkeypatch.setattr("matformer.phonons.force_constants.SECONDS_BETWEEN_LINES", 0)
+    with caplog.at_level(logging.INFO, "matformer"):
+        in_parts = run(Phonons(lengths=(5,)), SALT)
+    assert "A cell of 2 atoms" in caplog.text and "1 of 2 displacements, about" in caplog.text
+    assert in_parts["heat_capacity"] == pytest.approx(whole["heat_capacity"], abs=1e-3)
+
+
+def test_a_soft_metal_falls_to_a_close_packing_if_the_cell_may_be_large_enough(run):
+    titanium = bulk("Ti", "bcc", 3.25)
+    assert space_group_of(cell_in(run(SoftMode(), titanium))) in (191, 194)  # ω or hcp
+    with pytest.raises(NoResult, match="no lower crystal of up to 1 atoms"):
+        run(SoftMode(max_atoms=1), titanium)
 
 
 def test_cubic_calcium_titanate_comes_back_tilted(run):
@@ -114,10 +126,61 @@ def test_no_more_ions_move_than_the_host_has_electrons_for(formula, ion, n_ions)
     assert Voltage(ion)._movable(bare(formula)) == pytest.approx(n_ions)
 
 
+@pytest.mark.parametrize(
+    ("atoms", "n_ions"),
+    [
+        (prussian_blue("Zn", "Fe"), 1),
+        (prussian_blue("Ni", "Fe"), 1),
+        (prussian_blue("Cu", "Fe"), 1),
+        (prussian_blue("Mn", "Fe"), 2),
+        (prussian_blue("Fe", "Fe"), 2),
+        (prussian_blue("Zn", "Fe", with_water=True), 1),
+        (prussian_blue("Fe", "Fe", 0), 2),  # which it takes in
+        (salt("Na4Fe", *["CN"] * 6), 1),
+        (salt("Na2Co", *["SCN"] * 4), 1),
+        (salt("Na2Ti", "C2O4", "C2O4", "NO2"), 1),
+        (salt("Na3Ti", "SO3", "SO3", "SO3"), 1),
+    ],
+    ids=lambda each: each.get_chemical_formula() if hasattr(each, "cell") else each,
+)
+def test_beside_a_polyanion_only_the_metals_change_their_state(atoms, n_ions):
+    assert Voltage("Na")._movable(crystal_from_structure(atoms)) == pytest.approx(n_ions)
+
+
+@pytest.mark.parametrize(
+    ("metals", "group"),
+    [
+        *(("Na", group) for group in ("CN", "SCN", "OCN", "N3", "NO2", "ClO3")),
+        *(("Na2", group) for group in ("SO3", "SeO3", "C2O4")),
+    ],
+)
+def test_a_salt_whose_anion_alone_could_be_oxidised_has_no_voltage(run, metals, group):
+    with pytest.raises(NoResult, match="oxidation of anions is not counted"):
+        run(Voltage("Na"), salt(metals, group))
+
+
+def test_a_divalent_ion_half_fills_a_doubled_cell(run):
+    found = run(Voltage("Mg"), layered(None))
+    assert found["discharged_formula"] == "MgTi2S4" and 0.3 < found["voltage"] < 1.5
+    assert found["capacity"] == pytest.approx(2 * 26801.5 / 248.3, abs=0.2)
+
+
+def test_a_host_is_put_only_on_a_hull_that_knows_its_elements(run):
+    oxides = ["Li2O", "TiO2"]
+    hull = Hull([phase_table(bare_atoms(map(parse_formula, oxides)), [-2, -3.5], oxides, oxides)])
+    found = run(Voltage("Li"), layered(), hull)
+    assert found["charged_e_above_hull"] is None and "no compound of S" in found["voltage_message"]
+    assert found["voltage"] == pytest.approx(2, abs=0.4)
+
+
 def test_what_has_no_value_says_why(run):
     for check, atoms, why in [
         (Voltage("Na"), SALT, "No cation can be oxidised"),
         (Voltage("Li"), SALT, "no metal that taking some in would reduce"),
+        (Voltage("Li"), bulk("Li"), "Li itself"),
+        (Voltage("Li"), bulk("Cu"), "no set capacity"),
+        (Voltage("Al"), layered(None), "under one Al in two of its cells"),
+        (Phonons(max_atoms=8), SALT, "supercell has .* the limit is 8"),
         (Phonons(max_atoms=4), perovskite(), "over the limit of 4"),
     ]:
         with pytest.raises(NoResult, match=why):
@@ -148,6 +211,20 @@ def test_a_window_needs_a_crystal_near_a_hull_that_knows_its_elements():
     ]:
         with pytest.raises(NoResult, match=why):
             Window("Li").derive(bare(formula), {}, Context("", HULL, energy))
+
+
+@pytest.mark.parametrize(
+    ("ion", "formula", "why"),
+    [
+        ("K", "MgO", "no compound of K,"),
+        ("K", "Al", "no compound of K,"),
+        ("Na", "MgO", "no compound of Na with O"),  # though it has NaCl
+        ("Li", "Li", "Li itself"),
+    ],
+)
+def test_a_window_needs_a_hull_that_knows_its_working_ion(ion, formula, why):
+    with pytest.raises(NoResult, match=why):
+        Window(ion).derive(bare(formula), {}, Context("", HULL))
 
 
 @pytest.mark.parametrize(
