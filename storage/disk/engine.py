@@ -7,8 +7,10 @@ import os
 import signal
 import socket
 import threading
+import time
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -25,6 +27,9 @@ MAX_THREADS = 6
 MEGABYTES_BASE = 64
 MEGABYTES_PER_THREAD = 48
 _ENDINGS = (signal.SIGINT, signal.SIGTERM)
+_BRIEF_SECONDS = 0.5  # an instance that worked for longer is closed, which gives its memory back
+
+_idle: dict[tuple[int, str], list[Connection]] = defaultdict(list)  # by threads and memory
 
 
 class OutOfMemory(MatformerError):
@@ -44,15 +49,11 @@ def connect(workspace: Workspace | None, allowance: int = 1) -> Iterator[Connect
     n_threads = min(n_cores(), MAX_THREADS)
     memory = f"{allowance * (MEGABYTES_BASE + MEGABYTES_PER_THREAD * n_threads)}MiB"
     with workspace.scratch() if workspace else TemporaryDirectory() as spill:
-        config = {
-            "threads": n_threads,
-            "memory_limit": os.environ.get(MEMORY_VARIABLE, memory),
-            "temp_directory": str(spill),
-            "enable_external_file_cache": False,
-            "autoinstall_known_extensions": False,
-        }
+        limits = n_threads, os.environ.get(MEMORY_VARIABLE, memory)
+        # A larger allowance is for users' queries, which may change any setting of an instance.
+        open_database = _lent_database if allowance == 1 else _new_database
         try:
-            with duckdb.connect(config=config) as connection:  # type: ignore[arg-type]
+            with open_database(*limits, spill) as connection:
                 # In a notebook without ipywidgets there is no bar, and DuckDB refuses the setting.
                 with suppress(duckdb.InvalidInputException):
                     connection.execute("SET enable_progress_bar = false")
@@ -64,6 +65,51 @@ def connect(workspace: Workspace | None, allowance: int = 1) -> Iterator[Connect
                 advice = f"Allow DuckDB more, as with {MEMORY_VARIABLE}=4GB."
                 raise OutOfMemory(f"{cause} {advice}") from None
             raise MatformerError(f"{cause} Check the disk's free space, and run again.") from None
+
+
+def _new_database(n_threads: int, memory: str, spill: str | Path) -> Connection:
+    import duckdb
+
+    config: dict[str, Any] = {
+        "threads": n_threads,
+        "memory_limit": memory,
+        "temp_directory": str(spill),
+        "enable_external_file_cache": False,
+        "autoinstall_known_extensions": False,
+    }
+    return duckdb.connect(config=config)
+
+
+@contextmanager
+def _lent_database(n_threads: int, memory: str, spill: str | Path) -> Iterator[Connection]:
+    """An empty database in an instance of DuckDB that nothing else uses meanwhile.
+
+    Starting an instance takes longer than most queries of a small run, so it is kept for the next.
+    """
+    import duckdb
+
+    idle, started = _idle[n_threads, memory], time.monotonic()
+    try:
+        instance = idle.pop()
+    except IndexError:
+        instance = _new_database(n_threads, memory, spill)
+    with ExitStack() as closing:
+        closing.callback(instance.close)
+        with instance.cursor() as connection:
+            connection.execute(f"SET temp_directory = {literal(spill)}")
+            connection.execute("ATTACH ':memory:' AS lent; USE lent")
+            yield connection
+        if time.monotonic() - started > _BRIEF_SECONDS:
+            return
+        try:
+            instance.execute("SET temp_directory = ''")
+        except duckdb.NotImplementedException:  # it has spilled, and cannot leave that folder
+            return
+        attached = "SELECT database_name FROM duckdb_databases() WHERE NOT internal"
+        for (name,) in set(instance.execute(attached).fetchall()) - {("memory",)}:
+            instance.execute(f"DETACH {identifier(name)}")
+        closing.pop_all()
+        idle.append(instance)
 
 
 @contextmanager

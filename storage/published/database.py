@@ -173,7 +173,8 @@ def _write(workspace: Workspace, draft: Path, runs: Sequence[Run], allowance: in
 
 def _write_tables(connection: Connection, workspace: Workspace, runs: Sequence[Run]) -> None:
     ids = published_ids(connection, "published") & {run.run_id for run in runs}
-    present = [name for name in (*TABLES, LATEST) if _columns_of(connection, name)]
+    names = {name for (name,) in connection.execute("SHOW TABLES FROM published.main").fetchall()}
+    present = [name for name in (*TABLES, LATEST) if name in names]
     commented = "FROM duckdb_tables() WHERE comment IN (SELECT unnest(?))"
     is_own = connection.execute(commented, [[each.comment for each in TABLES.values()]]).fetchall()
     if present and not is_own and not has_its_columns(connection, "published", "models"):
@@ -206,12 +207,13 @@ def has_its_columns(connection: Connection, catalog: str, table: str) -> bool:
 
 
 def _columns_of(connection: Connection, table: str, catalog: str = "published") -> dict[str, str]:
-    query = f"""
-        SELECT column_name, data_type FROM duckdb_columns()
-        WHERE (database_name, schema_name, table_name) = ('{catalog}', 'main', '{table}')
-        ORDER BY column_index
-    """
-    return dict(connection.execute(query).fetchall())
+    """Each column's type. Empty if there is no such table."""
+    import duckdb
+
+    try:
+        return column_types(connection, f"{catalog}.main.{table}")
+    except (duckdb.CatalogException, duckdb.BinderException):
+        return {}
 
 
 def _keep_only(connection: Connection, table: str, runs: Sequence[Run]) -> None:
