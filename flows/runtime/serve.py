@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -74,7 +75,10 @@ def _prefect_command() -> str:
 def _running(*arguments: str) -> Iterator[subprocess.Popen[bytes]]:
     """In a group of its own: Ctrl-C then stops the workers, with their runs, before the server."""
     process = subprocess.Popen(
-        [*PREFECT, *arguments], stdin=subprocess.DEVNULL, start_new_session=True
+        [*PREFECT, *arguments],
+        env=os.environ | {"TMPDIR": tempfile.gettempdir()},  # which goes when this command ends
+        stdin=subprocess.DEVNULL,
+        start_new_session=True,
     )
     let_go = end_with_this_process(-process.pid)
     try:
@@ -96,12 +100,15 @@ def _stop_workers(workers: list[subprocess.Popen[bytes]]) -> None:
     from prefect.exceptions import PrefectException
     from prefect.states import Crashed
 
-    pids = set()
+    started = []
     for worker in workers:
         with suppress(psutil.Error, ProcessLookupError):
-            pids |= {str(each.pid) for each in psutil.Process(worker.pid).children(recursive=True)}
+            started += psutil.Process(worker.pid).children(recursive=True)
             os.killpg(worker.pid, signal.SIGKILL)  # on SIGTERM, a worker waits for its runs
-    if not pids:
+    for process in started:  # a run has a process group of its own
+        with suppress(psutil.Error):
+            process.kill()
+    if not (pids := {str(process.pid) for process in started}):
         return
     active = FlowRunFilter.model_validate({"state": {"type": {"any_": ["PENDING", "RUNNING"]}}})
     with suppress(httpx.HTTPError, PrefectException), get_client(sync_client=True) as client:

@@ -96,7 +96,7 @@ def training_files(folder: Path) -> list[Path]:
     """The checkpoints and finished models of the trainings in a name's folder under training/."""
     from matformer.learning.checkpoint import is_checkpoint
 
-    files = []
+    files: list[Path] = []
     for job in named(folder, _TRAINING):
         files += filter(is_checkpoint, [job / "checkpoint"])
         with suppress(MatformerError, OSError):
