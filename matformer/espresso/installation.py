@@ -12,9 +12,10 @@ from matformer.crystal.elements import NUMBERS
 from matformer.errors import MatformerError
 from matformer.espresso.potentials import Potential, read_potential, read_tables
 
-INSTALL = (
-    f"micromamba create -y -p {shlex.quote(str(Path(sys.prefix, 'qe')))} -c conda-forge qe sssp"
-)
+# conda-forge has no build for Apple silicon, where the Intel one needs Rosetta.
+_PLATFORM = " --platform osx-64" if sys.platform == "darwin" else ""
+_PREFIX = shlex.quote(str(Path(sys.prefix, "qe")))
+INSTALL = f"micromamba create -y -p {_PREFIX}{_PLATFORM} -c conda-forge qe sssp"
 _LAUNCHERS = ("mpirun", "mpiexec", "srun", "ibrun", "aprun", "jsrun", "mpprun", "orterun", "flux")
 _Stamped = tuple[tuple[Path, int], ...]  # files, each with the time of its last change
 

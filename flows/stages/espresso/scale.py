@@ -22,9 +22,9 @@ def scale_of_hull(given: GivenSources, sources: HullSources, model: StoredModel)
     scale = model.card.source.energy_scale or ""
     if scale != MP_GGA or any(scale_of(each.source.origin) for each in sources.references):
         return scale
-    how = model, given.executor, "exact", given.force_field.device
+    workspace, device = given.workspace, given.force_field.device
     for reference in (each for each in sources.references if each.source.origin.has_structures):
-        sample = _score_sample(given.workspace, reference, *how)  # type: ignore[arg-type]
+        sample = _score_sample(workspace, reference, model, given.executor, "exact", device)
         if other_corrections(sample.filter("in_domain"), scale):
             log.warning("The hull is taken to be on the scale %s, with its corrections.", MP_2018)
             return MP_2018
