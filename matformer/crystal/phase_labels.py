@@ -13,7 +13,7 @@ _GREEK = r"(?:[α-ω]|alpha|beta|gamma|delta|epsilon)\d?['′\"]*"
 _WORD = (
     r"(?i:fcc|bcc|hcp|bct|cubic|hexagonal|tetragonal|orthorhombic|monoclinic|triclinic|trigonal"
     r"|rhombohedral|amorphous|layered|spinel|olivine|rutile|anatase|quartz|corundum|diamond"
-    r"|rock[ -]?salt|zinc[ -]?blende|[a-z]{3,}ite)"
+    r"|rock[ -]?salt|zinc[ -]?blende)|[A-Za-z][a-z]{2,}ite"  # a mineral, which CsBiTe is not
 )
 _POLYTYPE = r"[1-9]\d?[HRTC]'*"
 _STRUKTURBERICHT = r"(?:[ABC][1-9]\d?|D[0O]_?\d\d?|[DEL][1-9]_?\d)[a-h]?"
@@ -21,7 +21,7 @@ _SPACE_GROUP = r"[PABCIFR](?:[-\d_/ ]*[abcdemn][-\d_/ abcdemn]*|-[\d_]+)"
 _PEARSON = r"[amothc][PSCIFR]\d+"
 
 _PREFIX = re.compile(
-    rf"(?:(?:{_GREEK}|{_WORD})[- ]*"
+    rf"(?:{_GREEK}[- ]*|(?:{_WORD})[- ]+"
     rf"|(?P<code>{_POLYTYPE}|{_STRUKTURBERICHT}|[HL]T|[OP]'?[23]|[a-z]{{1,2}})-)"
     r"(?=[A-Z(\[])"
 )
@@ -79,7 +79,8 @@ def _is_label(inside: str, rest: str, *, is_apart: bool) -> bool:
 
 def _may_be_system(code: str | None, rest: str) -> bool:
     """Whether this may be a mistyped chemical system, such as li-O or B4-C."""
-    return bool(code) and str(code).rstrip("0123456789").capitalize() in NUMBERS and rest in NUMBERS
+    is_element = (code or "").rstrip("0123456789").capitalize() in NUMBERS
+    return is_element and not _is_compound(rest)
 
 
 def _is_compound(text: str) -> bool:

@@ -10,7 +10,7 @@ from math import gcd, lcm
 import numpy as np
 
 from matformer.crystal.crystals import Crystals
-from matformer.crystal.elements import ISOTOPES, NUMBERS
+from matformer.crystal.elements import NUMBERS
 from matformer.crystal.phase_labels import without_phase_label
 from matformer.errors import MatformerError
 from matformer.numerics.ragged import offsets_of
@@ -61,6 +61,7 @@ _DOUBTS = [  # texts that would be read as something that was hardly meant
             r"(?<![\d.])0\d|[·.]\d*H20$|^(?!.*O(?![gs])).*[a-zA-Z)](?:[2-9]|\d\d)0[1-9]\d?$",
             "seems to have a zero in place of the letter O. Correct it.",
         ),
+        (r"T(?![a-z])", "has T, which may be tritium or a placeholder. Write H, or the element."),
         (r".\([IVX]*I\).", "may hold iodine or an oxidation state. Leave the state out."),
     )
 ]
@@ -120,7 +121,7 @@ def _amounts(part: str, *, may_have_factor: bool) -> _Amounts:
         if opening:
             groups.append([])
             awaited.append(_CLOSING[opening])
-        elif count and (word in NUMBERS or word in ISOTOPES):
+        elif count and (word in NUMBERS or word == "D"):
             groups[-1].append((word, count))
         elif count and awaited and awaited.pop() == word and groups[-1]:
             closed = groups.pop()
@@ -134,9 +135,9 @@ def _amounts(part: str, *, may_have_factor: bool) -> _Amounts:
 def _reduced(amounts: _Amounts, text: str) -> Counts:
     totals: dict[int, Fraction] = {}
     for symbol, n in amounts:
-        if symbol in ISOTOPES:
-            log.warning("In '%s', %s is read as ordinary hydrogen.", text, ISOTOPES[symbol])
-        number = NUMBERS["H" if symbol in ISOTOPES else symbol]
+        if symbol == "D":
+            log.warning("In '%s', deuterium is read as ordinary hydrogen.", text)
+        number = NUMBERS["H" if symbol == "D" else symbol]
         totals[number] = totals.get(number, 0) + n
     # This makes 1/3 of 0.3333.
     totals = {number: n.limit_denominator(MAX_DENOMINATOR) for number, n in totals.items()}

@@ -52,6 +52,7 @@ def test_amounts_are_multiplied_out_and_reduced():
         ("CaSO4.2H2O", "decimal or a hydrate's dot"),
         ("Li1-xCoO2|YBa2Cu3O7-δ|RuO2·xH2O|UO2+x", "variable amount"),
         ("NiAl(B2)|NiAl B2|MgO (NaCl)|SiC 4H|SiO2(HP)|ZrO2 (Y)|AgI(II)", "label of a phase"),
+        ("LiT|Ti3C2T2", "tritium or a placeholder"),
         ("Fe(II)O", "oxidation state"),
         ("Ti¹⁸O2|Fe³⁺|Li1½O", "superscript or a mixed fraction"),
         ("Mg(OH]2|Mg(OH|MgOH)2|Mg()2|LiMO2|Fe0O|Li1/0O|2H2O|Fe0.95(2)O|CuSO4(hydrate)", "no form"),
@@ -68,14 +69,21 @@ def test_a_doubtful_formula_is_refused_with_the_reason(texts, why):
                 pytest.fail(f"{text} was read")
 
 
+def test_elements_that_spell_a_word_are_no_label():
+    assert parse_formula("CsBiTeO3") == parse_formula("CsBiTe O3") == {55: 1, 83: 1, 52: 1, 8: 3}
+    assert parse_formula("HCPO") == {1: 1, 6: 1, 15: 1, 8: 1}
+
+
 def test_a_system_is_no_formula():
-    assert not any(map(is_formula, ["Li-Fe-O", "Li-*-O", "*", "Fe", "li-O", "B4-C", "Li,O", "B-N"]))
+    assert not any(
+        map(is_formula, ["Li-Fe-O", "Li-*-O", "*", "Fe", "li-O", "P2-O5", "Li,O", "B-N"])
+    )
 
 
 def test_what_may_be_a_slip_is_read_with_a_warning(caplog):
-    assert parse_formula("LiD") == parse_formula("LiT") == {3: 1, 1: 1}
+    assert parse_formula("LiD") == {3: 1, 1: 1}
     assert parse_formula("Li20") == {3: 1}
-    assert all(word in caplog.text for word in ("deuterium", "tritium", "letter O"))
+    assert all(word in caplog.text for word in ("deuterium", "letter O"))
 
 
 @given(st.text("LiOHBC0123./()[]{}_-· α", max_size=12))
