@@ -55,8 +55,8 @@ def _forces(displaced: list[Crystal]) -> Calculation[list[Floats]]:
         if first and (now := time.monotonic()) - told >= SECONDS_BETWEEN_LINES:
             told, seconds_left = now, (now - started) * (len(displaced) - first) / first
             log.info(
-                "Phonons in a cell of %s atoms: %s of %s displacements, about %.0f s left.",
-                *(n_atoms, f"{first:,}", f"{len(displaced):,}", seconds_left),
+                "Phonons in a cell of %s atoms: %s of %s displacements, about %.1f min left.",
+                *(n_atoms, f"{first:,}", f"{len(displaced):,}", seconds_left / 60),
             )
         cells = [Cell(each, Symmetries.of(each)) for each in displaced[first : first + size]]
         answers = yield cells
