@@ -3,8 +3,10 @@ TORCH ?= auto
 DATA ?= ../shared/data
 BIN := .venv/bin
 READY := .venv/.installed
+PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
+COMPILED := .venv/.compiled-screening .venv/.compiled-refining
 
-.PHONY: demo install espresso test lint serve bench scale model reproduce lock
+.PHONY: demo install espresso test test-slow test-all coverage lint serve bench scale model reproduce lock
 
 demo: $(READY)  ## Generate and rank candidates in Li-Fe-O, offline
 	@$(BIN)/python -m flows.demo
@@ -16,9 +18,19 @@ install:  ## Set up .venv again, as with another build of torch: make install TO
 espresso: $(READY)  ## Quantum ESPRESSO and its potentials, from conda-forge; 1 GB
 	@sh tools/install_espresso.sh "$(CURDIR)/.venv/qe"
 
-test: $(READY)  ## Everything that CI runs
-	@$(MAKE) --no-print-directory --jobs 2 lint espresso
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+test: $(READY)  ## Lint, and the quick tests
+	@$(MAKE) --no-print-directory --jobs 3 lint $(COMPILED)
+	$(PYTEST) -m "not slow"
+
+test-slow: $(COMPILED)  ## Only the others: real workers, pw.x, the wheel, notebooks, the browser
+	-@$(MAKE) --no-print-directory espresso
+	$(PYTEST) -m slow
+
+test-all: test  ## Everything that CI runs
+	@$(MAKE) --no-print-directory test-slow
+
+coverage: $(COMPILED)  ## The quick tests' branch coverage, also as htmlcov/index.html
+	$(PYTEST) -m "not slow" --cov --cov-report term --cov-report html
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -44,6 +56,10 @@ reproduce: $(READY)  ## The paper's tasks; a trial: make reproduce ARGS="--epoch
 lock:  ## Pin what .venv holds, after installing or upgrading a dependency there
 	$(BIN)/python -m tools.lock > requirements.lock.new
 	mv requirements.lock.new requirements.lock
+
+.venv/.compiled-%: $(READY)
+	@$(BIN)/python -m tests.warm_up $*
+	@touch $@
 
 $(READY): requirements.lock pyproject.toml
 	@$(MAKE) --no-print-directory install

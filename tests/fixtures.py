@@ -1,4 +1,5 @@
 import csv
+import inspect
 import io
 import signal
 from types import SimpleNamespace
@@ -28,6 +29,13 @@ def jarvis_rows(shared):
 def workspace(tmp_path):
     """With every character in its path that SQL, a glob or a Hive partition could mistake."""
     return Workspace(tmp_path / "it's [a] work*space=é")
+
+
+@pytest.fixture(autouse=True)
+def column_comments(request, monkeypatch):
+    """They take a fifth of a small run, so only a test that names this fixture gets them."""
+    if "column_comments" not in inspect.signature(request.function).parameters:
+        monkeypatch.setattr("storage.published.database._comment_on_columns", lambda *_: None)
 
 
 @pytest.fixture
@@ -67,13 +75,3 @@ def command(capsys, monkeypatch, workspace):
     yield run
     signal.signal(signal.SIGTERM, on_termination)
     signal.signal(signal.SIGINT, on_interrupt)
-
-
-@pytest.fixture(scope="session")
-def prefect_server():
-    """The URL of one temporary server, on which flows that are called in this process run."""
-    from prefect.settings import get_current_settings
-    from prefect.testing.utilities import prefect_test_harness
-
-    with prefect_test_harness(server_startup_timeout=240):
-        yield get_current_settings().api.url

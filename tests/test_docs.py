@@ -50,6 +50,7 @@ def quicker(words, known):
 
 
 @pytest.mark.parametrize("page", sorted(ROOT.glob("docs/tutorials/*.md")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_a_tutorials_commands_run(page, command, known, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     perovskite("Sr", length=3.94).write("SrTiO3.cif")

@@ -25,6 +25,8 @@ SIDE_BY_SIDE = """
 import matformer
 from flows import etl, train
 from storage import database
+
+pytestmark = pytest.mark.slow
 best = matformer.screen("salt.cif", min_ewt=0).rankings["formula"][0]
 print(etl.WHOSE, train.WHOSE, database.WHOSE, best)
 """

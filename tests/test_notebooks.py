@@ -9,6 +9,8 @@ from nbclient import NotebookClient
 
 from tests.libraries import clean_environment
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parents[1]
 CLAIMS = {
     "explore_a_ranking": """

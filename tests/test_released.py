@@ -41,6 +41,7 @@ def test_each_old_path_warns_at_the_line_that_imports_it(monkeypatch):
         assert new in str(warning.message)
 
 
+@pytest.mark.slow
 def test_the_product_itself_uses_no_old_path():
     modules = "flows.cli, flows.screen, flows.api, flows.demo, tools.bundle, benchmarks.speed"
     program = f"import sys, {modules}; print(*sys.modules)"
@@ -60,6 +61,7 @@ def test_old_paths_serve_pickles_patches_attributes_and_stars(monkeypatch):
     assert {"Criteria", "rank_library", "choose_models"} <= set(names)
 
 
+@pytest.mark.slow
 def test_an_old_module_runs_as_a_program():
     assert "--port" in run(sys.executable, "-m", "flows.serve", "--help").stdout
 

@@ -31,3 +31,5 @@ jobs:
           cache-dependency-path: requirements.lock
       # The reference data is not in the repository. With CI set, its tests would fail, not skip.
       - run: env --unset=CI make test PYTHON=python
+      - uses: mamba-org/setup-micromamba@v2  # for pw.x
+      - run: env --unset=CI make test-slow PYTHON=python

@@ -197,7 +197,10 @@ def _write_tables(connection: Connection, workspace: Workspace, runs: Sequence[R
     connection.execute(f"CREATE OR REPLACE TABLE runs AS {runs_rows(runs)}")
     connection.execute(f"CREATE OR REPLACE TABLE models AS {models_rows(workspace)}")
     connection.execute(f"CREATE OR REPLACE VIEW {LATEST} AS {latest_rows(runs)}")
-    _comment(connection, runs)
+    for name, table in TABLES.items():
+        connection.execute(f"COMMENT ON TABLE {name} IS {literal(table.comment)}")
+    connection.execute(f"COMMENT ON VIEW {LATEST} IS {literal(LATEST_COMMENT)}")
+    _comment_on_columns(connection, runs)
 
 
 def has_its_columns(connection: Connection, catalog: str, table: str) -> bool:
@@ -239,7 +242,7 @@ def _insert(connection: Connection, table: str, query: str) -> None:
     connection.execute(f"INSERT INTO {table} BY NAME {query}")
 
 
-def _comment(connection: Connection, runs: Sequence[Run]) -> None:
+def _comment_on_columns(connection: Connection, runs: Sequence[Run]) -> None:
     predicted = {
         model.column.lower(): f"Predicted {model.property}, {model.unit or 'in its own unit'}; "
         "runs.settings names the model"
@@ -252,8 +255,6 @@ def _comment(connection: Connection, runs: Sequence[Run]) -> None:
     }
     for name in (*TABLES, LATEST):
         table = TABLES.get(name, TABLES["rankings"])
-        kind, comment = ("VIEW", LATEST_COMMENT) if name == LATEST else ("TABLE", table.comment)
-        connection.execute(f"COMMENT ON {kind} {name} IS {literal(comment)}")
         for column in column_types(connection, f"FROM {name}"):
             if column in table.columns:
                 text = table.columns[column].comment

@@ -88,6 +88,7 @@ def index(tmp_path):
         server.shutdown()
 
 
+@pytest.mark.slow
 def test_the_cpu_build_comes_from_torchs_index_or_is_left_to_the_usual_one(
     tmp_path, index, monkeypatch, capsys
 ):

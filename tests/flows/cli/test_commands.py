@@ -51,6 +51,7 @@ def test_help_imports_nothing_heavy(tmp_path):
     assert not heavy & imports_of("--help", cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_predict_needs_no_prefect_database_workspace_or_torch(tmp_path):
     SALT.write(path := tmp_path / "salt.cif")
     first, later = (imports_of("predict", path, "--device", "cpu", cwd=tmp_path) for _ in range(2))
@@ -59,6 +60,7 @@ def test_predict_needs_no_prefect_database_workspace_or_torch(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_with_no_server_set_a_command_runs_without_prefect(library, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     asked = "screen", library, "--device", "cpu"
@@ -66,6 +68,7 @@ def test_with_no_server_set_a_command_runs_without_prefect(library, tmp_path, mo
     assert len(list(tmp_path.glob("workspace/reports/*.html"))) == 1
 
 
+@pytest.mark.slow
 def test_a_server_in_prefects_profile_is_used(library, tmp_path):
     address = f"http://127.0.0.1:{free_port()}/api"
     profile = f'active = "mine"\n[profiles.mine]\nPREFECT_API_URL = "{address}"\n'
@@ -165,6 +168,7 @@ def test_wrong_usage_exits_2(command, arguments):
     assert command(*arguments).code == 2
 
 
+@pytest.mark.slow
 def test_a_server_that_does_not_answer_gets_one_line(library, tmp_path):
     address = f"http://127.0.0.1:{free_port()}/api"
     environment = clean_environment(PREFECT_API_URL=address, PREFECT_HOME=str(tmp_path))
@@ -233,6 +237,7 @@ def test_running_out_of_memory_says_what_to_lower(command, library, monkeypatch)
     assert "MATFORMER_CORES" in line
 
 
+@pytest.mark.slow
 def test_help_sql_and_export_import_no_torch(workspace, library, tmp_path):
     screen(workspace, library)
     program = "import sys, atexit; atexit.register(lambda: print('torch' in sys.modules))\n"

@@ -2,10 +2,13 @@
 
 import sys
 
+import pytest
 from ase.build import bulk
 
 from tests.libraries import clean_environment
 from tests.processes import run
+
+pytestmark = pytest.mark.slow
 
 
 def test_it_says_why_it_waits_and_keeps_what_it_compiled(tmp_path):

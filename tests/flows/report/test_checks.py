@@ -1,6 +1,10 @@
+import pytest
+
 import matformer
 from storage.disk.runs import find_run
 from tests.own_samples import SALT, layered, write_hull
+
+pytestmark = pytest.mark.slow
 
 
 def test_bands_voltage_window_and_front_are_drawn(show, workspace, tmp_path):

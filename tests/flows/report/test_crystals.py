@@ -9,6 +9,8 @@ import matformer
 from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
 from tests.libraries import query, screen
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def relaxed(workspace, tmp_path, shared):

@@ -29,6 +29,8 @@ from tests.libraries import (
     write_library,
 )
 
+pytestmark = pytest.mark.slow
+
 MARKUP = "</script><img src=x onerror=alert(1)>\"'&amp;{{7*7}}"
 MODELS = ["jarvis-formation-energy", "mp-bulk-modulus"]
 SYSTEMS = "chemsys IN ('O-Ti', 'Li-O-Ti', 'Li-O-P-Ti', 'Ti')"

@@ -27,6 +27,7 @@ def n_models_loaded():
     return _loaded.cache_info().misses
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_rows(workspace, tmp_path, rows, monkeypatch):
     monkeypatch.setattr(plans, "MIN_JOB_ATOMS", 100)
     library = write_library(tmp_path / "library.parquet", rows[:400])

@@ -1,4 +1,4 @@
-"""What a user does: `matformer serve`, `prefect deployment run`, SQL. All share one server."""
+"""What needs the real workers of `matformer serve`, from the wheel. All share one server."""
 
 import csv
 import json
@@ -11,7 +11,6 @@ from functools import partial
 from types import SimpleNamespace
 
 import httpx
-import polars as pl
 import pytest
 import torch
 
@@ -20,8 +19,6 @@ from tests.libraries import (
     ENERGY,
     clean_environment,
     column,
-    files_under,
-    query,
     wait_until,
     write_library,
 )
@@ -35,17 +32,12 @@ from tests.processes import (
     started,
     wait_for_end_of,
 )
-from tests.storage.remote.stand_ins import API_KEY, MaterialsProjectStandIn
+from tests.storage.remote.stand_ins import MaterialsProjectStandIn
 from tests.wheel import write_own_packages
 
+pytestmark = pytest.mark.slow
+
 QUICK = {"preset": "compact", "epochs": 1, "min_ewt": 0}
-RELEASED_PARAMETERS = {
-    "screen/mp": """source library models properties preset epochs retrain_share ewt_threshold
-        min_ewt where order_by hull hull_column precision device train_deployment train_device
-        dask_scheduler workspace systems prototypes limit subsystems max_atoms""",
-    "train/gpu": """source target name preset epochs split_column init device seed energy_scale
-        retrain_share workspace dask_scheduler task unrelaxed graph pattern""",
-}
 
 
 class Patient(httpx.HTTPTransport):
@@ -60,11 +52,7 @@ class Patient(httpx.HTTPTransport):
 
 @pytest.fixture(scope="module")
 def mp(rows):
-    """Too few of its crystals have moduli to train on."""
-    rows = as_mp_rows(rows[:200])
-    for row in rows[:8]:
-        row |= {"bulk_modulus": 100.0, "shear_modulus": 40.0}
-    with MaterialsProjectStandIn(rows) as server:
+    with MaterialsProjectStandIn(as_mp_rows(rows[:200])) as server:
         yield server
 
 
@@ -120,35 +108,13 @@ def end_of(service, run_id):
     return wait_until(final_state, "the flow run", 600, pause=1)
 
 
-def summary(service):
-    return service.api.get("/artifacts/screening-summary/latest").json()["data"]
-
-
-def test_the_deployments_have_their_pools_and_schedules(service):
-    found = service.api.post("/deployments/filter").json()
-    assert {d["name"]: (d["work_pool_name"], len(d["schedules"])) for d in found} == {
-        "mp": ("cpu", 1),
-        "jarvis": ("cpu", 1),
-        "discover": ("cpu", 0),
-        "gpu": ("gpu", 0),
-        **dict.fromkeys(("candidates", "structures", "crystals", "dft"), ("cpu", 0)),
-    }
-
-
-def test_the_flows_keep_their_parameters_in_order_and_describe_each(service):
-    for deployment, released in RELEASED_PARAMETERS.items():
-        schema = service.api.get(f"/deployments/name/{deployment}").json()
-        found = schema["parameter_openapi_schema"]["properties"]
-        in_order = sorted(found, key=lambda name: found[name]["position"])
-        assert in_order[: len(released.split())] == released.split()
-        assert all(parameter["description"] for parameter in found.values())
-
-
 def test_deployments_work_in_the_folder_that_registered_them(service, from_wheel):
     assert service.command("deploy").returncode == 0
     SALT.write(service.folder / "salt.cif")
-    run_id = submit(service, "screen/mp", library="salt.cif", models="jarvis-band-gap", min_ewt=0)
-    assert end_of(service, run_id)["type"] == "COMPLETED", service.log.read_text()
+    asked = json.dumps({"library": "salt.cif", "models": "jarvis-band-gap", "min_ewt": 0})
+    watch = ("deployment", "run", "screen/mp", "--watch", "--watch-interval", 1)
+    done = run(*PREFECT, *watch, "--params", asked, env=service.environment)
+    assert done.returncode == 0, service.log.read_text()
     ranked = column(Workspace(service.folder / "workspace"), "SELECT formula FROM latest_rankings")
     assert ranked == ["NaCl"]
     assert not list(from_wheel[0].glob(".prefect*"))
@@ -171,82 +137,6 @@ def test_a_deployment_by_the_flows_file_runs_as_the_same_tasks(service, workspac
 
     wait_until(lambda: "publish" in tasks(), "the tasks to be recorded", 60, pause=1)
     assert tasks() == {"fetch-source", "score", "rank", "publish"}
-
-
-def test_screen_discover_generates_and_ranks_on_its_own_hull(service, workspace):
-    asked = {
-        "systems": "Mg-O",
-        "limit": 60,
-        "min_ewt": 0,
-        "relax": 8,
-        "workspace": str(workspace.root),
-    }
-    state = end_of(service, submit(service, "screen/discover", **asked))
-    assert state["type"] == "COMPLETED", state["message"]
-    assert query(workspace, "SELECT library, n_candidates FROM runs") == [("generated Mg-O", 60)]
-    assert set(column(workspace, "SELECT chemsys FROM candidates")) == {"Mg-O", "Mg", "O"}
-    assert column(
-        workspace, "SELECT DISTINCT name FROM models JOIN predictions USING (model_id)"
-    ) == ["mp-gga-formation-energy-unrelaxed"]
-    on_hull = "SELECT formula FROM latest_rankings WHERE e_above_hull = 0 AND relaxed"
-    assert "MgO" in column(workspace, on_hull)
-
-
-def test_screen_mp_from_the_server_to_sql_and_again_with_nothing_to_do(service, mp, workspace):
-    parameters = QUICK | {"workspace": str(workspace.root)}
-    mp.fail(500, times=10)  # more than one request's own retries, so the step is retried too
-    mp.throttle(times=2)
-    watch = ("deployment", "run", "screen/mp", "--watch", "--watch-interval", 1)
-    done = run(*PREFECT, *watch, "--params", json.dumps(parameters), env=service.environment)
-    assert done.returncode == 0, service.log.read_text()
-
-    assert query(workspace, "SELECT library, library_version, n_candidates FROM runs") == [
-        ("mp", mp.version, 200)
-    ]
-    assert query(
-        workspace, "SELECT property, count(label) FROM predictions GROUP BY 1 ORDER BY 1"
-    ) == [
-        ("band_gap", 200),
-        ("formation_energy", 200),
-    ]
-    above = column(
-        workspace,
-        "SELECT greatest(e_above_hull, e_above_hull_strict) FROM latest_rankings "
-        "WHERE known AND band_gap >= 0",
-    )
-    assert len(above) > 150 and above == sorted(above) and "Hull: mp" in summary(service)
-    assert "Trained band-gap-mp" in summary(service) and "Skipped bulk_modulus" in summary(service)
-
-    stores = (workspace.structures, workspace.graphs, workspace.scores, workspace.models)
-    before, n_pages = [files_under(store) for store in stores], len(mp.page_requests)
-    assert end_of(service, submit(service, "screen/mp", **parameters))["type"] == "COMPLETED"
-    assert ([files_under(store) for store in stores], len(mp.page_requests)) == (before, n_pages)
-    assert "Reused formation-energy-mp" in summary(service)
-    assert "New in the top 100\n\nNone." in summary(service)
-
-    kept = [*files_under(workspace.root), *files_under(service.home)]
-    assert not [path for path in kept if API_KEY.encode() in path.read_bytes()]
-
-
-def test_given_models_and_a_library_the_source_is_not_asked_for_a_hull(
-    service, mp, workspace, library
-):
-    n_requests = len(mp.requests)
-    own = {
-        "library": library,
-        "models": "jarvis-formation-energy",
-        "workspace": str(workspace.root),
-    }
-    assert end_of(service, submit(service, "screen/mp", **QUICK | own))["type"] == "COMPLETED"
-    assert len(mp.requests) == n_requests
-    assert column(workspace, "SELECT DISTINCT p_stable FROM rankings") == [None]
-
-
-def test_a_source_on_another_scale_than_the_model_is_screened_with_no_hull(service, workspace):
-    asked = {"models": "jarvis-formation-energy", "workspace": str(workspace.root)}
-    assert end_of(service, submit(service, "screen/mp", **QUICK | asked))["type"] == "COMPLETED"
-    assert column(workspace, "SELECT DISTINCT p_stable FROM rankings") == [None]
-    assert "This run has no hull" in service.log.read_text()
 
 
 def test_training_goes_to_the_gpu_pool(service, workspace, tmp_path, rows):
@@ -334,32 +224,6 @@ def test_a_wrong_stored_key_gets_one_line_that_does_not_show_it(service, mp, wor
     [line] = failed.stderr.splitlines()
     assert failed.returncode == 1 and "key" in line and wrong not in line
     assert not workspace.sources.exists()
-
-
-def test_a_flow_checks_files(service, workspace, tmp_path):
-    SALT.write(tmp_path / "salt.cif")
-    paths = {
-        "library": tmp_path / "salt.cif",
-        "output": tmp_path / "out.parquet",
-        "workspace": workspace.root,
-    }
-    asked = {name: str(path) for name, path in paths.items()} | {"checks": ["elasticity"]}
-    state = end_of(service, submit(service, "check/crystals", **asked))
-    assert state["type"] == "COMPLETED", state["message"]
-    assert pl.read_parquet(paths["output"])["elastic_bulk_modulus"][0] == pytest.approx(23, abs=5)
-
-
-def test_flows_generate_and_search(service, workspace, tmp_path):
-    made, found = tmp_path / "made.parquet", tmp_path / "found.parquet"
-    own = {"workspace": str(workspace.root), "max_atoms": 4}
-    runs = [
-        submit(service, "generate/candidates", systems="MgO", output=str(made), **own),
-        submit(service, "search/structures", targets="MgO", relax=4, output=str(found), **own),
-    ]
-    for state in (end_of(service, each) for each in runs):
-        assert state["type"] == "COMPLETED", state["message"]
-    assert pl.read_parquet(made)["id"].str.starts_with("MgO").all()
-    assert pl.read_parquet(found)["space_group"][0] == 225
 
 
 def test_ctrl_c_ends_what_serve_has_started(tmp_path):

@@ -14,6 +14,8 @@ from tests.libraries import clean_environment, column, query
 from tests.processes import MATFORMER, descendants, run, started, wait_for_end_of
 from tests.storage.remote.stand_ins import JarvisStandIn
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):

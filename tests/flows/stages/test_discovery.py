@@ -43,6 +43,7 @@ def test_a_sources_own_crystals_come_back_as_known(command, workspace, tmp_path,
     assert binary["id"] in column(workspace, "SELECT known_as FROM latest_rankings")
 
 
+@pytest.mark.slow
 def test_processes_find_the_same_prototypes(tmp_path, rows, monkeypatch):
     source = write_library(tmp_path / "known.parquet", rows[:300])
 
@@ -137,6 +138,7 @@ def test_one_option_trains_a_model_that_ignores_the_volume(command, workspace, t
     assert resolve_model(workspace, tuned.name).card.graph == card.graph
 
 
+@pytest.mark.slow
 def test_the_bundled_model_sees_through_a_guess(command, shared, tmp_path):
     source = tmp_path / "known.parquet"
     known = pl.read_parquet(shared / "data/mp_2018.parquet")

@@ -42,10 +42,20 @@ def source(tmp_path_factory, rows):
 
 
 @pytest.fixture(scope="module")
-def undisturbed(tmp_path_factory, source):
+def first_run(tmp_path_factory, source):
     workspace = Workspace(tmp_path_factory.mktemp("undisturbed"))
     screen(workspace, source)
-    return newest_rows(workspace)
+    return workspace
+
+
+@pytest.fixture(scope="module")
+def undisturbed(first_run):
+    return newest_rows(first_run)
+
+
+@pytest.fixture
+def screened(workspace, first_run):
+    shutil.copytree(first_run.root, workspace.root)
 
 
 @pytest.fixture
@@ -70,6 +80,7 @@ def share(count):
     ],
     ids=["fetch", "graphs", "scoring", "ranking", "publishing"],
 )
+@pytest.mark.slow
 def test_after_kill_9_the_rerun_does_what_is_left(
     workspace, source, published, undisturbed, place, nth, graphs_left, scores_left
 ):
@@ -83,6 +94,7 @@ def test_after_kill_9_the_rerun_does_what_is_left(
     assert list(workspace.temporary.iterdir()) == []
 
 
+@pytest.mark.slow
 def test_after_kill_9_training_resumes_to_the_same_model(workspace, source, tmp_path, caplog):
     death = ("--die-at", "storage.jobs.progress.ProgressBar.move_to", 8)
     killed = run(*VICTIM, workspace.root, source, "--train", 3, *death)
@@ -96,6 +108,7 @@ def test_after_kill_9_training_resumes_to_the_same_model(workspace, source, tmp_
 
 
 @pytest.mark.parametrize("largest_file", [4_000, 300_000], ids=["shards", "database"])
+@pytest.mark.slow
 def test_a_full_disk_gets_one_line_and_loses_nothing(
     workspace, source, published, undisturbed, largest_file
 ):
@@ -110,8 +123,7 @@ def test_a_full_disk_gets_one_line_and_loses_nothing(
 
 @pytest.mark.parametrize("harm", [os.unlink, spoil, partial(os.truncate, length=50)])
 @pytest.mark.parametrize("store", ["structures", "graphs", "scores"])
-def test_a_lost_shard_is_made_again(workspace, source, undisturbed, store, harm):
-    screen(workspace, source)
+def test_a_lost_shard_is_made_again(screened, workspace, source, undisturbed, store, harm):
     harm(min((workspace.root / store).rglob("*.parquet")))
     if store == "graphs":
         shutil.rmtree(workspace.scores)  # or nothing would need the graphs
@@ -125,8 +137,7 @@ def test_a_lost_shard_is_made_again(workspace, source, undisturbed, store, harm)
     assert newest_rows(workspace) == undisturbed
 
 
-def test_a_damaged_copy_of_a_model_is_replaced(workspace, source):
-    screen(workspace, source)
+def test_a_damaged_copy_of_a_model_is_replaced(screened, workspace, source):
     [weights] = workspace.models.glob("*/weights.safetensors")
     whole = weights.read_bytes()
     spoil(weights)
@@ -134,6 +145,7 @@ def test_a_damaged_copy_of_a_model_is_replaced(workspace, source):
     assert weights.read_bytes() == whole
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_are_both_published(workspace, tmp_path, rows, source):
     overlapping = write_library(tmp_path / "other.parquet", rows[50:200])
     with ThreadPoolExecutor() as pool:
@@ -144,9 +156,8 @@ def test_two_runs_at_once_are_both_published(workspace, tmp_path, rows, source):
 
 
 def test_a_crystal_that_two_runs_scored_at_once_gets_one_prediction(
-    workspace, tmp_path, rows, source
+    screened, workspace, tmp_path, rows, source
 ):
-    screen(workspace, source)
     other = Workspace(tmp_path / "other")
     screen(other, write_library(tmp_path / "reversed.parquet", rows[:N_CRYSTALS][::-2]))
     shutil.copytree(other.scores, workspace.scores, dirs_exist_ok=True)
@@ -154,6 +165,7 @@ def test_a_crystal_that_two_runs_scored_at_once_gets_one_prediction(
     assert len(newest_rows(workspace)[1]) == N_CRYSTALS
 
 
+@pytest.mark.slow
 def test_a_worker_process_that_dies_is_replaced(workspace, source, undisturbed):
     class Unlucky(LocalExecutor):
         has_died = False
@@ -171,6 +183,7 @@ def test_a_worker_process_that_dies_is_replaced(workspace, source, undisturbed):
         list(in_processes([partial(os._exit, 1)], 1))
 
 
+@pytest.mark.slow
 def test_worker_processes_give_the_same_rows(workspace, source, undisturbed):
     done = run(*VICTIM, workspace.root, source, "--workers", 2)
     assert done.returncode == 0, done.stderr
@@ -178,6 +191,7 @@ def test_worker_processes_give_the_same_rows(workspace, source, undisturbed):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_worker_processes_end_with_their_run(workspace, source, ending):
     with started(*VICTIM, workspace.root, source, "--workers", 2) as process:
         wait_until(lambda: any(map(list_shards, workspace.graphs.glob("*"))), "a graph shard")

@@ -76,6 +76,7 @@ def found_by_two(shared, tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_two_ranks_find_the_gradient_of_one(found_by_two, name):
     cases, (first, second) = found_by_two
     gradients, statistics, n_edges = gradient_of(*cases[name])
@@ -96,6 +97,7 @@ def test_shares_hold_each_crystal_once_and_are_even_in_edges(sizes, n_ranks):
     assert max(loads) - min(loads) <= min(heaviest, default=0)
 
 
+@pytest.mark.slow
 def test_a_killed_rank_ends_the_rest_and_the_run_resumes_on_another_number(
     shared, tmp_path, monkeypatch
 ):
@@ -119,6 +121,7 @@ def test_a_killed_rank_ends_the_rest_and_the_run_resumes_on_another_number(
     assert resumed.metrics["val"].mae < 0.3 * data.labels.std()
 
 
+@pytest.mark.slow
 def test_torchrun_spans_two_nodes_and_only_the_first_writes(tmp_path, rows):
     library, port = write_library(tmp_path / "labels.parquet", rows[:400]), free_port()
     meeting = ("--nnodes", 2, "--master-addr", "127.0.0.1", "--master-port", port)

@@ -120,6 +120,7 @@ def test_products_are_right_at_any_scale_and_never_overflow(sizes, scale, kind, 
         ("nehalem", "", set()),
     ],
 )
+@pytest.mark.slow
 def test_it_compiles_for_other_processors(name, features, expected):
     machine = clean_environment(NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)
     done = run(sys.executable, "-c", FOR_ANOTHER_PROCESSOR, env=machine)

@@ -33,6 +33,10 @@ TO_BEAT = {  # the paper's MAE or lower; on the Materials Project, ALIGNN's
 FURTHER = [name for name, plan in PLANS.items() if isinstance(plan.column, Labels)]
 
 
+def slow_but_for(quick, names):
+    return [pytest.param(name, marks=() if name == quick else pytest.mark.slow) for name in names]
+
+
 @cache
 def read_graphs(path, split_column, settings):
     """The test split, or with no split column every row."""
@@ -61,7 +65,7 @@ def test_every_model_ships_and_names_the_one_that_it_started_from():
     assert sum(path.stat().st_size for path in BUNDLED.rglob("*")) < 50e6
 
 
-@pytest.mark.parametrize("name", TO_BEAT)
+@pytest.mark.parametrize("name", slow_but_for(DEFAULT_MODEL, TO_BEAT))
 def test_a_model_is_as_good_as_its_card_says(shared, name):
     model, _, scores, labels = held_out(shared, name)
     found = measure(model.card, scores, labels)
@@ -83,6 +87,7 @@ def test_a_model_is_as_good_as_its_card_says(shared, name):
 
 @pytest.mark.parametrize(("file", "slack"), [("wbm_hypothetical", 0.1), ("mp_candidates", 0.07)])
 @pytest.mark.parametrize("threshold", [0.02, 0.05, 0.1])
+@pytest.mark.slow
 def test_the_promises_hold_on_other_libraries(shared, file, slack, threshold):
     model, _, scores, labels = held_out(shared, "mp-formation-energy", file)
     found = measure(model.card, scores, labels, threshold)
@@ -90,7 +95,9 @@ def test_the_promises_hold_on_other_libraries(shared, file, slack, threshold):
     assert found.mean_p_within == pytest.approx(found.share_within, abs=slack)
 
 
-@pytest.mark.parametrize("name", [DEFAULT_MODEL, "mp-formation-energy"])
+@pytest.mark.parametrize(
+    "name", slow_but_for(DEFAULT_MODEL, [DEFAULT_MODEL, "mp-formation-energy"])
+)
 @pytest.mark.parametrize("factor", [0.5, 3])
 def test_a_crushed_or_swollen_cell_is_out_of_domain(shared, name, factor):
     model = matformer.load(name)
@@ -110,7 +117,7 @@ def test_fast_is_close_to_exact(shared):
     assert maes[0] == pytest.approx(maes[1], rel=0.01)
 
 
-@pytest.mark.parametrize("name", bundled_names())
+@pytest.mark.parametrize("name", slow_but_for(DEFAULT_MODEL, bundled_names()))
 def test_fast_cannot_move_any_models_error_by_a_hundredth(shared, name):
     model = matformer.load(name)
     graphs = build_graphs(samples.sample(shared, "jarvis_2021", 300)[1], model.card.graph)
@@ -146,7 +153,7 @@ def test_the_metrics_give_the_published_figures_of_other_models(shared, source, 
     assert measure(card, scores, rows[column].to_numpy()).mae == pytest.approx(mae, rel=0.003)
 
 
-@pytest.mark.parametrize("name", FURTHER)
+@pytest.mark.parametrize("name", slow_but_for("jarvis-slme", FURTHER))
 def test_a_further_property_is_as_good_as_its_card_says(shared, name):
     plan, model = PLANS[name], matformer.load(name)
     rows = labelled_rows(shared / "data", plan.file, plan.column).filter(split="test")

@@ -10,6 +10,8 @@ from matformer.trained.metrics import measure
 from tools.calibrating import scores_of
 from tools.reference import ENERGY, crystals_of, read_set
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("name", "limit"), [("wbm_2022", 0.035), ("alexandria_2022", 0.016)])
 def test_hypothetical_crystals_are_predicted_as_well_as_promised(shared, name, limit):

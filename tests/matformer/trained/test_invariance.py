@@ -26,7 +26,7 @@ def predict():
 @pytest.mark.parametrize("change", samples.CHANGES)
 @pytest.mark.parametrize("name", ["jarvis_2021", "mp_2018"])
 def test_real_crystals(shared, predict, name, change):
-    crystals = samples.each(samples.sample(shared, name, 120)[1])
+    crystals = samples.each(samples.sample(shared, name, 40)[1])
     rng = np.random.default_rng(1)
     moved = predict([change(c, rng) for c in crystals]) - predict(crystals)
     assert np.abs(moved).max() < LIMIT

@@ -46,6 +46,7 @@ def log(tmp_path):
     return tmp_path / "opened.log"
 
 
+@pytest.mark.slow
 def test_each_gpu_gets_one_process_with_one_model_and_one_force_field(workspace, log):
     machine = pretend.environment(PRETEND_GPUS="A100 A100", PRETEND_LOG=str(log))
     done = run(sys.executable, "-c", PLACES, workspace.root, env=machine)
@@ -56,6 +57,7 @@ def test_each_gpu_gets_one_process_with_one_model_and_one_force_field(workspace,
     assert len({process for process, _ in models}) == 2
 
 
+@pytest.mark.slow
 def test_dask_workers_of_one_node_take_the_gpus_that_work(
     workspace, tmp_path, rows, log, monkeypatch
 ):

@@ -59,6 +59,23 @@ def notebook(workspace, mode):
             process.wait()
 
 
+@pytest.fixture(scope="module")
+def library(tmp_path_factory, rows):
+    return write_library(tmp_path_factory.mktemp("library") / "library.parquet", rows[:60])
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory, library):
+    screen(workspace := Workspace(tmp_path_factory.mktemp("first")), library)
+    return workspace
+
+
+@pytest.fixture
+def screened(workspace, first_run):
+    """The workspace has one published run of the library."""
+    shutil.copytree(first_run.root, workspace.root)
+
+
 def change(workspace, sql):
     with duckdb.connect(workspace.database) as connection:
         connection.execute(sql)
@@ -68,7 +85,7 @@ def n_runs(workspace):
     return column(workspace, "SELECT count(*) FROM runs")[0]
 
 
-def test_every_promised_column_is_there_with_a_comment(workspace, library):
+def test_every_promised_column_is_there_with_a_comment(workspace, library, column_comments):
     screen(workspace, library)
     found = query(
         workspace,
@@ -79,22 +96,19 @@ def test_every_promised_column_is_there_with_a_comment(workspace, library):
     assert all(comment for _, _, comment in found)
 
 
-def test_the_file_is_in_the_format_of_duckdb_1(workspace, library):
-    screen(workspace, library)
+def test_the_file_is_in_the_format_of_duckdb_1(screened, workspace, library):
     screen(workspace, library)
     assert int.from_bytes(workspace.database.read_bytes()[12:20], "little") == 64
 
 
-def test_a_reader_keeps_its_view_and_does_not_hold_up_a_run(workspace, library):
-    screen(workspace, library)
+def test_a_reader_keeps_its_view_and_does_not_hold_up_a_run(screened, workspace, library):
     with notebook(workspace, "read") as ask:
         screen(workspace, library)
         assert n_runs(workspace) == 2
         assert ask("SELECT count(DISTINCT run_id) FROM predictions") == "[(1,)]"
 
 
-def test_what_users_made_survives_publishing(workspace, library):
-    screen(workspace, library)
+def test_what_users_made_survives_publishing(screened, workspace, library):
     change(
         workspace,
         """
@@ -112,8 +126,9 @@ def test_what_users_made_survives_publishing(workspace, library):
 
 
 @pytest.mark.parametrize("writes_first", [True, False])
-def test_a_writer_delays_publishing_and_loses_nothing(workspace, library, command, writes_first):
-    screen(workspace, library)
+def test_a_writer_delays_publishing_and_loses_nothing(
+    screened, workspace, library, command, writes_first
+):
     with notebook(workspace, "write") as ask:
         if writes_first:
             ask("CREATE TABLE early AS SELECT 1")
@@ -129,8 +144,7 @@ def test_a_writer_delays_publishing_and_loses_nothing(workspace, library, comman
     assert column(workspace, "FROM late") == [2]
 
 
-def test_a_writer_in_the_same_process_delays_publishing_too(workspace, library):
-    screen(workspace, library)
+def test_a_writer_in_the_same_process_delays_publishing_too(screened, workspace, library):
     with duckdb.connect(workspace.database) as connection:
         assert not publish(workspace)
         connection.execute("CREATE TABLE late AS SELECT 2")
@@ -138,8 +152,7 @@ def test_a_writer_in_the_same_process_delays_publishing_too(workspace, library):
     assert column(workspace, "FROM late") == [2]
 
 
-def test_the_writes_of_a_crashed_notebook_are_saved(workspace, library):
-    screen(workspace, library)
+def test_the_writes_of_a_crashed_notebook_are_saved(screened, workspace, library):
     with notebook(workspace, "write") as ask:
         ask("CREATE TABLE picks AS SELECT 7")
         ask.process.kill()
@@ -177,8 +190,7 @@ def test_a_column_may_have_another_type_in_each_run(workspace, tmp_path, rows):
 
 
 @pytest.mark.parametrize("harm", ["deleted", "garbage", "truncated", "dropped table"])
-def test_the_database_is_made_again_from_parquet(workspace, library, harm):
-    screen(workspace, library)
+def test_the_database_is_made_again_from_parquet(screened, workspace, library, harm):
     before = newest_rows(workspace)
     if harm == "deleted":
         workspace.database.unlink()
@@ -209,8 +221,9 @@ def test_a_published_run_outlives_damage_to_its_shards(workspace, library, comma
     assert answer.table == [{"n": "1"}] and first.run_id in answer.err
 
 
-def test_publishing_takes_more_memory_when_the_usual_is_too_little(workspace, library, monkeypatch):
-    screen(workspace, library)
+def test_publishing_takes_more_memory_when_the_usual_is_too_little(
+    screened, workspace, library, monkeypatch
+):
     workspace.database.unlink()
     monkeypatch.setenv(engine.MEMORY_VARIABLE, "1MiB")
     with pytest.raises(engine.OutOfMemory, match=engine.MEMORY_VARIABLE):
@@ -221,8 +234,7 @@ def test_publishing_takes_more_memory_when_the_usual_is_too_little(workspace, li
     assert publish(workspace) and n_runs(workspace) == 1
 
 
-def test_a_workspace_can_be_moved(workspace, library, tmp_path, monkeypatch):
-    screen(workspace, library)
+def test_a_workspace_can_be_moved(screened, workspace, library, tmp_path, monkeypatch):
     before = newest_rows(workspace)
     moved = Workspace(shutil.move(workspace.root, tmp_path / "moved"))
     monkeypatch.chdir("/")
@@ -233,8 +245,7 @@ def test_a_workspace_can_be_moved(workspace, library, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("record", ["workspace.json", "runs/*/run.json"])
-def test_a_newer_format_is_refused(workspace, library, command, record):
-    screen(workspace, library)
+def test_a_newer_format_is_refused(screened, workspace, library, command, record):
     [path] = workspace.root.glob(record)
     path.write_text(f'{{"format_version": {FORMAT_VERSION + 1}}}')
     refusal = command("sql", "FROM runs")

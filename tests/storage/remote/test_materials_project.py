@@ -198,6 +198,7 @@ def test_a_rerun_after_an_outage_fetches_only_what_is_left(mp, tmp_path):
     assert skips(mp) == [40]
 
 
+@pytest.mark.slow
 def test_a_rerun_after_a_kill_fetches_only_what_is_left(mp, tmp_path):
     mp.stall(after=2)
     with fetch_until_killed("mp", tmp_path, "remote.mp_pages.PAGE_SIZE = 20"):

@@ -106,12 +106,12 @@ def test_an_interrupted_run_keeps_its_relaxations_and_gives_the_same_rows(
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
         patched.setattr(runner, "measure_job", failing)
-        relax(workspace, guesses, hull=hull)
-    assert 0 < relax(workspace, guesses, hull=hull).relaxation.n_computed < 20
+        relax(workspace, guesses, n=6, hull=hull)
+    assert 0 < relax(workspace, guesses, n=6, hull=hull).relaxation.n_computed < 6
     first = query(workspace, "SELECT * EXCLUDE (run_id) FROM latest_rankings")
-    assert relax(workspace, guesses, hull=hull).relaxation.n_computed == 0
+    assert relax(workspace, guesses, n=6, hull=hull).relaxation.n_computed == 0
     assert query(workspace, "SELECT * EXCLUDE (run_id) FROM latest_rankings") == first
-    relax(unbroken := Workspace(tmp_path / "unbroken"), guesses, hull=hull)
+    relax(unbroken := Workspace(tmp_path / "unbroken"), guesses, n=6, hull=hull)
     assert query(unbroken, "SELECT * EXCLUDE (run_id) FROM latest_rankings") == first
 
 

@@ -40,6 +40,7 @@ def test_promises_hold_again_on_other_results_of_that_kind(command, workspace, t
     assert command("calibrate", CALIBRATED, fresh).table[0]["name"] == CALIBRATED
 
 
+@pytest.mark.slow
 def test_with_a_hull_the_chance_of_stability_is_fitted_too(command, shared, tmp_path):
     """By a method that puts every crystal higher, and by amounts that no shift can undo."""
     rows = pl.read_parquet(shared / "data/wbm_2022.parquet").filter(split="val")

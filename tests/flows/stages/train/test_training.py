@@ -215,7 +215,7 @@ def test_a_model_of_the_old_mixed_energies_is_trained_again_and_says_why(
     assert upkeep().status == "reused"
 
 
-@pytest.mark.parametrize("n_unseen", [0, 150])
+@pytest.mark.parametrize("n_unseen", [0, pytest.param(150, marks=pytest.mark.slow)])
 def test_the_first_model_of_a_database_starts_from_the_bundled_one(mp, shared, workspace, n_unseen):
     seen = [
         row for row in read_rows(shared / "data/mp_2018.parquet", 120, 8) if row["split"] == "train"
