@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
+from flows.report import write_report
 from flows.stages.export import INDEX_NAME, CifCell, Format, export_run, ranked_structures
 from flows.stages.screening import Screened
 from storage.disk.engine import connect
@@ -119,6 +120,15 @@ class Screening:
             cif_cell=cif_cell,
         )
         return Path(output).expanduser() / INDEX_NAME
+
+    def write_report(
+        self, output: str | Path | None = None, only: str | Sequence[str] = ()
+    ) -> Path:
+        """Write the report as `matformer report` does, and give its path.
+
+        With `only`, it is a separate page for the crystals of those ids or formulas.
+        """
+        return write_report(self._workspace, self._run, Path(output) if output else None, only)
 
     def _table(self, name: str) -> pl.DataFrame:
         with connect(None) as connection:

@@ -11,10 +11,20 @@ def report(
     output: Annotated[
         Path | None,
         typer.Option(
-            "--output", "-o", metavar="FILE", help="By default reports/RUN.html in the workspace."
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="By default a file in the workspace's folder reports/.",
         ),
     ] = None,
     workspace: WorkspaceOption = None,
+    only: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ID_OR_FORMULA",
+            help="Make a separate page for this crystal, wherever it ranks. Repeat it for several.",
+        ),
+    ] = None,
 ) -> None:
     """Write a run's report as one HTML file that works offline, and print its path."""
     from flows.report import write_report
@@ -22,4 +32,4 @@ def report(
     from storage.disk.workspace import Workspace
 
     folder = Workspace(workspace)
-    print(write_report(folder, find_run(folder, run), output))
+    print(write_report(folder, find_run(folder, run), output, only or ()))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice, pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
-from flows.report.facts import N_TOP, Row, rows_of
-from flows.report.svg import Axis, Plot, linear_axis, padded
-from flows.report.text import number, subscripted
+from flows.report.facts import Row, rows_of
+from flows.report.svg import Axis, Plot, Point, linear_axis, padded
+from flows.report.text import capitalised, in_words, number, subscripted
 from storage.disk.engine import identifier
 from storage.disk.runs import Run
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 N_DRAWN = 4
 MAX_BANDS = 150
 MAX_DOTS = 1500
+SAME_FREQUENCY = 0.05  # THz; the bands are stored to 0.01
 
 
 class Drawing(NamedTuple):
@@ -28,45 +29,95 @@ class Drawing(NamedTuple):
 
 
 def drawn_checks(connection: Connection, top: Sequence[Row]) -> list[tuple[Row, list[Drawing]]]:
-    query = f"FROM check_details SEMI JOIN (FROM rankings WHERE rank <= {N_TOP}) USING (id)"
-    details = {
-        (row["id"], row["name"]): json.loads(row["details"]) for row in rows_of(connection, query)
-    }
-    drawn: list[tuple[Row, list[Drawing]]] = []
+    """The first rows that have drawings, with those."""
+    return list(islice(each_drawn_check(connection, top), N_DRAWN))
+
+
+def each_drawn_check(
+    connection: Connection, top: Sequence[Row]
+) -> Iterator[tuple[Row, list[Drawing]]]:
+    """Each row that has drawings, with those. They are drawn only as they are asked for."""
+    query = "FROM check_details SEMI JOIN shown USING (id)"
+    details = {(row["id"], row["name"]): row["details"] for row in rows_of(connection, query)}
     for row in top:
-        kinds = {"phonons": _bands, "voltage": _voltage, "window": _window}.items()
-        own = [
-            draw(row, found) for name, draw in kinds if (found := details.get((row["id"], name)))
-        ]
-        drawn += [(row, own)] if own and len(drawn) < N_DRAWN else []
-    return drawn
+        found = {name: json.loads(details.get((row["id"], name), "{}")) for name in DRAWERS}
+        if drawings := [DRAWERS[name](row, each) for name, each in found.items() if each]:
+            yield row, drawings
 
 
-def _bands(row: Row, details: Row) -> Drawing:
-    path = details["bands"]
+def band_drawing(row: Row, details: Row) -> Drawing:
+    """Phonon bands, where what lies below the lowest frequency that was computed is dashed.
+
+    The bands are interpolated from a supercell's force constants. `min_frequency` is not: it is
+    exact, or an upper bound from the force field's own forces.
+    """
+    path, lowest = details["bands"], row["min_frequency"]
+    distances, bands = path["distances"], path["frequencies"][:MAX_BANDS]
+    deepest = min(map(min, bands))
+    up = linear_axis("Frequency (THz)", *padded([0, lowest, deepest, max(map(max, bands))], 0.03))
+    plot = Plot("Phonon bands", _path_axis(path), up)
+    plot.curve([(0, 0), (distances[-1], 0)], "hull")
+    floor = lowest - SAME_FREQUENCY
+    for band in bands:
+        for is_below, points in _split_at(list(zip(distances, band, strict=True)), floor):
+            plot.curve(points, "band unconfirmed" if is_below else "band")
+    if lowest < -SAME_FREQUENCY:
+        plot.curve([(0, lowest), (distances[-1], lowest)], "lowest")
+    caption = _band_caption(row, details, deepest)
+    if len(bands) < len(path["frequencies"]):
+        caption += f" Only the lowest {len(bands)} bands are drawn."
+    return Drawing(plot, caption)
+
+
+def _path_axis(path: Row) -> Axis:
     ticks: dict[float, str] = {}
     for place, label in zip(path["ticks"], path["labels"], strict=True):
         ticks[place] = f"{ticks[place]}|{label}" if place in ticks else label
     room = 0.045 * path["distances"][-1]
     marks = [
-        (at, label * (after - at > room))
+        (at, label if after - at > room else "")
         for (at, label), (after, _) in pairwise([*ticks.items(), (math.inf, "")])
     ]
-    across = Axis("Wave vector", 0, path["distances"][-1], marks)
-    up = linear_axis(
-        "Frequency (THz)", *padded([0, *(f for band in path["frequencies"] for f in band)], 0.03)
-    )
-    plot = Plot("Phonon bands", across, up)
-    plot.curve([(0, 0), (across.high, 0)], "hull")
-    for band in path["frequencies"][:MAX_BANDS]:
-        plot.curve(zip(path["distances"], band, strict=True), "band")
-    verdict = "stands" if row["dynamically_stable"] else "does not stand"
-    caption = f"It {verdict}: its softest mode is at {number(row['min_frequency'], 2)} THz."
-    if min(path["frequencies"][0]) < row["min_frequency"] - 0.3:
+    return Axis("Wave vector", 0, path["distances"][-1], marks)
+
+
+def _split_at(points: Sequence[Point], level: float) -> Iterator[tuple[bool, list[Point]]]:
+    """The pieces of a line between its crossings of a level, with whether each is below it."""
+    piece = [points[0]]
+    for (x0, y0), (x1, y1) in pairwise(points):
+        if (y0 < level) != (y1 < level):
+            crossing = x0 + (x1 - x0) * (level - y0) / (y1 - y0), level
+            yield y0 < level, [*piece, crossing]
+            piece = [crossing]
+        piece.append((x1, y1))
+    yield points[-1][1] < level, piece
+
+
+def _band_caption(row: Row, details: Row, deepest: float) -> str:
+    lowest = row["min_frequency"]
+    line = f"{number(lowest, 2)} THz (the orange line)"
+    if not row["dynamically_stable"]:
+        caption = f"It is dynamically unstable: the forces give an imaginary mode at {line}."
+    elif lowest < -SAME_FREQUENCY:
+        caption = f"It counts as dynamically stable: its lowest mode, {line}, is within tolerance."
+    else:
+        caption = "No imaginary mode was found at the wave vectors that were computed directly."
+    if deepest < lowest - SAME_FREQUENCY:
         caption += (
-            " The dips below that come from interpolation, and the forces do not bear them out."
+            f" The dashed parts reach {number(deepest, 2)} THz. They are interpolated from a "
+            f"supercell of {details['n_supercell_atoms']} atoms, and no direct calculation "
+            "confirmed them. A supercell that is too small causes such dips, but only a larger "
+            "one can rule out an instability there."
         )
-    return Drawing(plot, caption)
+    elif lowest < -SAME_FREQUENCY and deepest > lowest + SAME_FREQUENCY:
+        wave_vector = ", ".join(number(each, 2) for each in details["wave_vector"])
+        caption += (
+            f" The bands do not reach it: its wave vector, ({wave_vector}), is off this path, or "
+            "the interpolation misses it."
+        )
+    if min(lowest, deepest) < -SAME_FREQUENCY:
+        caption += " Imaginary frequencies are drawn as negative."
+    return caption
 
 
 def _voltage(row: Row, details: Row) -> Drawing:
@@ -75,12 +126,12 @@ def _voltage(row: Row, details: Row) -> Drawing:
     up = linear_axis(
         f"Voltage against {details['ion']} (V)", min(0, voltage - 0.5), max(5, voltage + 0.5)
     )
-    plot = Plot("Average voltage", across, up)
-    plot.curve([(0, voltage), (capacity, voltage), (capacity, 0)], "plateau")
-    ends = (subscripted(row[name]) for name in ("charged_formula", "discharged_formula"))
+    plot = Plot("Average voltage", across, up, height=210)
+    plot.curve([(0, voltage), (capacity, voltage)], "plateau")
+    charged, discharged = (subscripted(row[f"{end}_formula"]) for end in ("charged", "discharged"))
     caption = (
-        "From {} to {}: ".format(*ends)
-        + f"{number(voltage, 2)} V on average, over {capacity:.0f} mAh/g."
+        f"From {charged} to {discharged}: {number(voltage, 2)} V on average, over "
+        f"{capacity:.0f} mAh/g. Only the two ends were computed, so a real curve may have steps."
     )
     return Drawing(plot, caption)
 
@@ -88,23 +139,29 @@ def _voltage(row: Row, details: Row) -> Drawing:
 def _window(row: Row, details: Row) -> Drawing:
     low, high = row["window_low"], row["window_high"]
     end = max(5, 1 + (high if math.isfinite(high) else low))
-    levels = [(1, "is reduced"), (2, "stands"), (3, "is oxidised")]
-    plot = Plot(
-        "Stability window",
-        linear_axis(f"Potential against {details['ion']} (V)", 0, end),
-        Axis("", 0.5, 3.5, levels),
-    )
-    for level, (start, stop) in enumerate(pairwise([0, low, min(high, end), end]), 1):
+    across = linear_axis(f"Potential against {details['ion']} (V)", min(0, low, high), end)
+    levels = Axis("", 0.4, 3.6, [(1, "reduced"), (2, "stable"), (3, "oxidised")])
+    plot = Plot("Electrochemical window", across, levels, height=150)
+    for level, (start, stop) in enumerate(pairwise([across.low, low, min(high, end), end]), 1):
         if stop > start or level == 2:
             plot.curve([(start, level), (stop, level)], "span" if level == 2 else "span beyond")
-    caption = (
-        f"It stands from {number(low, 2)} V"
-        + f" to {number(high, 2)} V" * math.isfinite(high)
-        + "."
-    )
-    for words, name in (("Below, it gives", "reduces_to"), ("Above, it gives", "oxidises_to")):
-        caption += f" {words} {subscripted(row[name])}." if row[name] else ""
+    caption = f"It is stable above {number(low, 2)} V."
+    if math.isfinite(high):
+        caption = f"It is stable from {number(low, 2)} to {number(high, 2)} V."
+    if (row["e_above_hull"] or 0) > 0:
+        caption += " It lies above the hull, and the window treats it as if it were on it."
+    for words, name in (("Below, it forms", "reduces_to"), ("Above, it forms", "oxidises_to")):
+        if row[name]:
+            caption += f" {words} {subscripted(row[name])}."
     return Drawing(plot, caption)
+
+
+# By the check's name. Each takes a row of the ranking and its `check_details`.
+DRAWERS: dict[str, Callable[[Row, Row], Drawing]] = {
+    "phonons": band_drawing,
+    "voltage": _voltage,
+    "window": _window,
+}
 
 
 def pareto_plots(connection: Connection, run: Run) -> list[Plot]:
@@ -122,7 +179,8 @@ def pareto_plots(connection: Connection, run: Run) -> list[Plot]:
     for x, y in [(a, b) for n, a in enumerate(names) for b in names[n + 1 :]] if rows else ():
         axes = [
             linear_axis(
-                f"{name}, {'higher' if run.settings.aims[name] > 0 else 'lower'} is better",
+                f"{capitalised(in_words(name))}, "
+                f"{'higher' if run.settings.aims[name] > 0 else 'lower'} is better",
                 *padded(row[name] for row in rows),
             )
             for name in (x, y)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -22,7 +23,7 @@ from storage.published.table_rows import run_rows
 if TYPE_CHECKING:
     from storage.disk.engine import Connection
 
-N_TOP = 200
+N_TOP = 2000  # rows of a page
 N_STEPS = 100  # of min_ewt, from 0 to 1
 MAX_LABELS = 50_000  # for each model; of more, about this many are sampled
 TABLES = ("rankings", "predictions", "relaxations", "rejected", *FURTHER_TABLES)
@@ -67,7 +68,7 @@ class TradeOff(NamedTuple):
 
 
 def open_run(connection: Connection, workspace: Workspace, run: Run) -> None:
-    """Make a view of each of `TABLES`."""
+    """Make a view of each of `TABLES`, and the table `shown`, of the top of the ranking."""
     for table in TABLES:
         for path in run.files(workspace)[table]:
             if not is_whole(path):
@@ -75,6 +76,13 @@ def open_run(connection: Connection, workspace: Workspace, run: Run) -> None:
                     f"{path} of run {run.run_id} is missing or damaged. Screen the library again."
                 )
         connection.execute(f"CREATE VIEW {table} AS {run_rows(workspace, run, table)}")
+    connection.execute(f"CREATE TABLE shown AS FROM rankings WHERE rank <= {N_TOP}")
+
+
+def show_only(connection: Connection, ranks: Sequence[int]) -> None:
+    """Put the rows of these ranks in `shown`, in place of the top."""
+    listed = ", ".join(f"{rank:d}" for rank in ranks)
+    connection.execute(f"CREATE OR REPLACE TABLE shown AS FROM rankings WHERE rank IN ({listed})")
 
 
 def rows_of(connection: Connection, query: str) -> list[Row]:
@@ -82,21 +90,21 @@ def rows_of(connection: Connection, query: str) -> list[Row]:
 
 
 def top_rows(connection: Connection) -> list[Row]:
-    return rows_of(connection, f"FROM rankings WHERE rank <= {N_TOP} ORDER BY rank")
+    return rows_of(connection, "FROM shown ORDER BY rank")
 
 
 def other_estimates(connection: Connection, run: Run) -> dict[tuple[str, str], Row]:
     """The top's predictions by the models after the first, by model id and crystal id."""
     if len(run.settings.models) == 1:
         return {}
-    # A guess's interval does not go with a relaxed value, and an earlier release kept no other.
-    query = f"""
-        WITH top AS (SELECT id, relaxed FROM rankings WHERE rank <= {N_TOP})
+    # An unrelaxed interval does not go with a relaxed value, and an earlier release kept no other.
+    query = """
+        WITH top AS (SELECT id, relaxed FROM shown)
         SELECT model_id, id, in_domain,
                if(relaxed, NULL, COLUMNS('^(lower|upper|p_within)$')) AS '\\1'
         FROM predictions JOIN top USING (id)
     """
-    refined = f"FROM refined_predictions SEMI JOIN (FROM rankings WHERE rank <= {N_TOP}) USING (id)"
+    refined = "FROM refined_predictions SEMI JOIN shown USING (id)"
     rows = (*rows_of(connection, query), *rows_of(connection, refined))
     return {(row["model_id"], row["id"]): row for row in rows}
 

@@ -24,6 +24,25 @@ def hull_plot(system: BestSystem) -> Canvas:
     return (_binary if len(system.elements) == 2 else _ternary)(system, system.picture)
 
 
+def spot_of(system: BestSystem, canvas: Canvas, row: Row) -> Point | None:
+    """Where a crystal of this system lies on its `hull_plot`; None if that is outside the plot."""
+    if not isinstance(canvas, Plot):
+        return _on_triangle(system, row["formula"])
+    across = position(system.elements, row["formula"])[1]
+    if isinstance(system.picture, Section):
+        across = system.picture.share(row["formula"])
+    energy = row["hull_energy"] + row["e_above_hull"]
+    if across is None or not canvas.y.low <= energy <= canvas.y.high:
+        return None
+    return canvas.at(across, energy)
+
+
+def _on_triangle(system: BestSystem, formula: str) -> Point:
+    side, left, bottom = 290, 35, 292
+    _, second, third = position(system.elements, formula).tolist()
+    return left + side * (second + third / 2), bottom - side * math.sqrt(0.75) * third
+
+
 def distance_plot(system: BestSystem) -> Plot:
     """Holds for any number of elements, and needs only the ranking."""
     rows = system.candidates[:N_NAMED]
@@ -87,11 +106,9 @@ def _energy_plot(
 
 def _ternary(system: BestSystem, diagram: Diagram) -> Canvas:
     canvas = Canvas(f"Hull of {system.name}", 360, 330)
-    side, left, bottom = 290, 35, 292
 
     def place(formula: str, _energy: float = 0) -> Point:
-        _, second, third = position(system.elements, formula)
-        return left + side * (second + third / 2), bottom - side * math.sqrt(0.75) * third
+        return _on_triangle(system, formula)
 
     def outwards(phase: Phase) -> list[Point]:
         shares = position(system.elements, phase.formula)
@@ -158,8 +175,8 @@ def _name(row: Row) -> str:
 
 def _describe(row: Row) -> str:
     chance = "unknown" if row["p_stable"] is None else percent(row["p_stable"])
-    verdict = "by DFT" if row["known"] else f"p_stable {chance}"
-    distance = f"e_above_hull {number(row['e_above_hull'])} eV/atom"
+    verdict = "by DFT" if row["known"] else f"chance of being stable {chance}"
+    distance = f"{number(row['e_above_hull'])} eV/atom above the hull"
     return f"{_name(row)} ({row['id']}): {distance}, {verdict}"
 
 

@@ -58,13 +58,13 @@ def _class_axes(classes: Sequence[str]) -> tuple[Axis, Axis]:
 
 
 def calibration_plot(found: Diagnostics, tolerance: str) -> Plot:
-    plot = Plot("Calibration", share_axis("Promised: mean p_within"), share_axis("Realised share"))
+    plot = Plot("Calibration", share_axis("Expected share"), share_axis("Observed share"))
     plot.curve([(0, 0), (1, 1)], "ideal")
     plot.text(plot.at(0.03, 0.95), "too cautious", "hint")
     plot.text(plot.at(0.97, 0.05), "too confident", "hint end")
     for promised, realised, n in found.promises:
         plot.curve([(promised, limit) for limit in _wilson(realised, n)], "interval model")
-        hover = f"{n:,} crystals: {percent(promised)} promised, {percent(realised)} {tolerance}"
+        hover = f"{n:,} crystals: {percent(promised)} expected, {percent(realised)} {tolerance}"
         plot.dot(plot.at(promised, realised), "model", hover)
     return plot
 
@@ -87,7 +87,9 @@ def trade_off_plots(trade: TradeOff, own: float, tolerance: str) -> list[Plot]:
 
 
 def _against_min_ewt(trade: TradeOff, values: Floats, y: Axis, own: float, tolerance: str) -> Plot:
-    plot = Plot(y.title, linear_axis("min_ewt", 0, 1), y, width=540, height=280)
+    plot = Plot(
+        y.title, linear_axis("Least chance to be kept (--min-ewt)", 0, 1), y, width=540, height=280
+    )
     shown = np.isfinite(values)
     plot.curve([(own, y.low), (own, y.high)], "ideal")
     plot.curve(zip(trade.min_ewt[shown], values[shown], strict=True), "trend")

@@ -1,93 +1,157 @@
-"""From a run's facts and plots to its page."""
+"""From a run to its page.
 
-import base64
-import hashlib
+What the reader sees first and what an auditor reads are written here, from `templates/`. The table,
+its plot and the cards are drawn in the browser, from the data that the page embeds.
+"""
+
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import cache
-from importlib.resources import files
+from typing import TYPE_CHECKING, Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
-from markupsafe import Markup
 
-from flows.report import check_plots, facts, hull_plots, model_plots, relaxing, text
-from flows.report.cells import top_cells
-from flows.report.systems import best_systems
-from flows.report.table import top_columns
-from flows.stages.rank.summary import lines_of_kind, outcome, overrates_stability, summary_lines
-from matformer.generation.candidates import GENERATED_COLUMN
-from matformer.trained.suitability import unsuited_to_orderings
+from flows.messages import printable
+from flows.report import assets, check_plots, facts, hull_plots, model_plots, relaxing, text
+from flows.report.cards import Card, cards_of
+from flows.report.cautions import run_cautions
+from flows.report.changes import compare_with_earlier
+from flows.report.chosen import chosen_ranks
+from flows.report.funnel import funnel_of
+from flows.report.question import answer_of, library_name, question_of
+from flows.report.structures import elements_of, library_rows
+from flows.report.systems import N_SYSTEMS, best_systems, leading_systems
+from flows.report.table import Column, top_columns
+from flows.stages.rank import summary
 from storage.disk.engine import connect
 from storage.disk.runs import Run
 from storage.disk.workspace import Workspace
 
+if TYPE_CHECKING:
+    from storage.disk.engine import Connection
 
-def render(workspace: Workspace, run: Run) -> str:
+N_SHORT_LIST = 10
+N_PRINTED = 30  # cards that a page of chosen crystals lays out; the others open from its table
+
+
+def render(workspace: Workspace, run: Run, only: Sequence[str] = ()) -> str:
+    """The run's page, or with `only` that of the crystals with those ids or formulas."""
     with connect(None) as connection:  # spills elsewhere, so the workspace may be read-only
         facts.open_run(connection, workspace, run)
-        top = facts.top_rows(connection)
         models = facts.model_facts(connection, workspace, run)
-        columns = top_columns(run, models, top, facts.other_estimates(connection, run))
-        systems = best_systems(connection, workspace, run, top)
-        rejections = facts.rejections(connection)
-        trade = facts.trade_off(connection, run)
-        drawn = top_cells(connection, workspace, run, top)
-        changes = relaxing.changes_of(connection, run) if run.relaxation else None
-        checked = check_plots.drawn_checks(connection, top)
-        fronts = check_plots.pareto_plots(connection, run)
-    script = _asset("sort.js") + _asset("cells.js")
+        crystals = _crystals(connection, workspace, run, models, only)
+        audit = _audit(connection, run, models)
+        question = question_of(connection, workspace, run)
+        fronts = [] if only else check_plots.pareto_plots(connection, run)
     return _template().render(
         run=run,
-        top=top,
+        only=only,
+        library=library_name(run),
+        question=question,
         models=models,
-        columns=columns,
-        systems=systems,
-        rejections=rejections,
-        trade=trade,
-        drawn=drawn,
-        changes=changes,
-        checked=checked,
         fronts=fronts,
-        cautions=_cautions(run, models),
-        overrates_stability=overrates_stability(run),
-        summary=summary_lines(run),
-        of_the_known=lines_of_kind(run, "known"),
-        style=_asset("page.css"),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        expected=None
+        if only
+        else getattr(summary, "expected_stable", lambda *_: None)(workspace, run),
+        comparison=None if only else compare_with_earlier(workspace, run),
+        cautions=[_without_folders(run, line) for line in run_cautions(run, models)],
+        outcome=summary.outcome(run),
+        **crystals,
+        **audit,
     )
 
 
-def _cautions(run: Run, models: Sequence[facts.ModelFacts]) -> list[str]:
-    cards = [model.card for model in models if model.card]
-    return [
-        *([] if run.n_ranked else [outcome(run)]),
-        *lines_of_kind(run, "caution"),
-        *filter(None, [unsuited_to_orderings(cards)] if run.library.disorder else []),
-        *(c.calibration.caution(c.name) for c in cards if not c.calibration.is_reliable),
-        *(
-            f"{card.name} learned from relaxed cells, and these candidates are generated and "
-            "unrelaxed. Its errors are likely to be larger than its intervals say."
-            for card in cards
-            if GENERATED_COLUMN in run.library.columns and not card.graph.estimated_volume
-        ),
-    ]
+def _crystals(
+    connection: Connection,
+    workspace: Workspace,
+    run: Run,
+    models: Sequence[facts.ModelFacts],
+    only: Sequence[str],
+) -> dict[str, Any]:
+    """What the templates need for the short list, the table, the cards and the phase diagrams."""
+    top = best = facts.top_rows(connection)
+    if only:
+        facts.show_only(connection, chosen_ranks(connection, workspace, run, only))
+        top = facts.top_rows(connection)
+    others = facts.other_estimates(connection, run)
+    library = library_rows(connection, workspace, run)
+    systems = best_systems(connection, workspace, run, top, leading_systems(best) if only else ())
+    diagrams = [(each, hull_plots.hull_plot(each)) for each in systems if each.picture]
+    columns = top_columns(run, models, top, others, library)
+    cards = cards_of(connection, run, top, others, library, diagrams)
+    short_list = _printed(top) if only else list(range(len(top)))[:N_SHORT_LIST]
+    return {
+        "top": top,
+        "columns": columns,
+        "cards": cards,
+        "short_list": short_list,
+        "answer": answer_of(run, top[:N_SHORT_LIST]) if top else None,
+        "systems": [] if only else [each for each in systems if len(each.elements) > 1][:N_SYSTEMS],
+        "diagrams": {system.name: canvas for system, canvas in diagrams},
+        "data": assets.packed(_data(run, columns, cards)),
+    }
 
 
-def _asset(name: str) -> Markup:
-    return Markup((files(__package__) / name).read_text(encoding="utf-8"))
+def _printed(chosen: Sequence[facts.Row]) -> list[int]:
+    """The places of the rows whose cards are laid out: every formula's best before any second."""
+    n_seen: dict[str, int] = {}
+    turns = []
+    for place, row in enumerate(chosen):
+        n_seen[row["formula"]] = n_seen.get(row["formula"], 0) + 1
+        turns.append((n_seen[row["formula"]], place))
+    return sorted(place for _, place in sorted(turns)[:N_PRINTED])
+
+
+def _data(run: Run, columns: Sequence[Column], cards: Sequence[Card]) -> dict[str, Any]:
+    """What `scripts/base.js` reads."""
+    numbers = {z for card in cards if card.structure for z in card.structure["numbers"]}
+    return {
+        "run": run.run_id,
+        "columns": [column._asdict() for column in columns],
+        "cards": cards,
+        "elements": elements_of(numbers),
+        "aims": list(run.settings.aims or run.settings.ranges),
+    }
+
+
+def _audit(connection: Connection, run: Run, models: Sequence[facts.ModelFacts]) -> dict[str, Any]:
+    """What the templates need for the last part of the page."""
+    tolerance = text.tolerance(models[0].quantity, run.settings.ewt_threshold)
+    return {
+        "tolerance": tolerance,
+        "funnel": funnel_of(run, tolerance),
+        "rejections": facts.rejections(connection),
+        "trade": facts.trade_off(connection, run),
+        "changes": relaxing.changes_of(connection, run) if run.relaxation else None,
+        "summary": [_without_folders(run, line) for line in summary.summary_lines(run)],
+    }
+
+
+def _without_folders(run: Run, line: str) -> str:
+    """The page is sent to others, who have no use for the sender's folders."""
+    origin, hull = run.library.origin, run.settings.hull
+    sources = [origin.name, *origin.parts]
+    if hull:
+        sources += [*(each.name for each in hull.references), *hull.known]
+    for source in sources:
+        line = line.replace(source, text.file_names(source))
+    return line
 
 
 @cache
 def _template() -> Template:
     environment = Environment(
-        loader=PackageLoader(__package__, "."),
+        loader=PackageLoader(__package__),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters |= {"grouped": "{:,}".format, "percent": text.percent}
+    environment.filters |= {"printable": printable, "subscripted": text.subscripted}
     environment.globals |= {
+        "assets": assets,
         "text": text,
         "hull_plots": hull_plots,
         "model_plots": model_plots,

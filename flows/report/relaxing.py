@@ -18,9 +18,7 @@ NEAR_THE_HULL = 0.025  # eV/atom
 
 
 class Changes(NamedTuple):
-    rows: dict[
-        str, Row
-    ]  # by id: the best that are still ranked, with `guessed` and their relaxation
+    rows: dict[str, Row]  # by id: the best that are ranked; `guessed` is the unrelaxed energy
     n_ranked: int
     n_near: int  # of those, new and within NEAR_THE_HULL of the hull or below it
     n_expected: float  # of the new ones, to be stable
@@ -57,7 +55,7 @@ def energy_plot(changes: Changes, has_hull: bool) -> Plot:
     what = "above the hull" if has_hull else "of formation"
     low, high = padded(value for point in points for value in point)
     before, after = (
-        linear_axis(f"{when}: energy {what} (eV/atom)", low, high) for when in ("Guess", "Relaxed")
+        linear_axis(f"{when}: energy {what} (eV/atom)", low, high) for when in ("Before", "After")
     )
     plot = Plot("Energies before and after relaxing", before, after, 520, 340)
     plot.curve([(low, low), (high, high)], "ideal")

@@ -1,10 +1,12 @@
 """Small inline SVG plots. Every text and attribute is escaped; the colours are in page.css."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from html import escape
 
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
 from flows.report.text import decimals_for, number
 
@@ -16,16 +18,26 @@ LETTER_WIDTH, LINE_HEIGHT = 6.6, 12  # of a label, generously
 
 def element(name: str, content: str = "", hover: str = "", **attributes: object) -> Markup:
     """`kind` is the CSS class, and `hover` shows under the pointer."""
+    return Markup(_written(name, content, hover, attributes))
+
+
+def _written(name: str, content: str, hover: str, attributes: Mapping[str, object]) -> str:
+    """As plain text, since a page has thousands of elements and `Markup` is slow to make."""
     written = "".join(
-        f' {"class" if key == "kind" else key.replace("_", "-")}="{_attribute(value)}"'
-        for key, value in attributes.items()
+        [f' {_attribute_name(key)}="{_attribute(value)}"' for key, value in attributes.items()]
     )
     title = f"<title>{escape(hover)}</title>" if hover else ""
-    return Markup(f"<{name}{written}>{title}{escape(content)}</{name}>")
+    inside = content if isinstance(content, Markup) or not content else escape(content)
+    return f"<{name}{written}>{title}{inside}</{name}>"
+
+
+@cache
+def _attribute_name(key: str) -> str:
+    return "class" if key == "kind" else key.replace("_", "-")
 
 
 def _attribute(value: object) -> str:
-    return f"{value:.2f}".rstrip("0").rstrip(".") if isinstance(value, float) else escape(value)
+    return f"{value:.5g}" if isinstance(value, (float, int)) else escape(str(value))
 
 
 class Canvas:
@@ -34,16 +46,18 @@ class Canvas:
     def __init__(self, title: str, width: float, height: float) -> None:
         self.title, self.width, self.height = title, width, height
         self.room: Box = (0, 0, width, height)  # for labels
-        self._parts: list[Markup] = []
+        self._parts: list[str] = []
         self._taken: list[Box] = []
 
     def __html__(self) -> Markup:
         box = f"0 0 {self.width:g} {self.height:g}"
-        content = Markup().join(self._parts)
-        return element("svg", content, viewBox=box, role="img", aria_label=self.title)
+        content = Markup("".join(self._parts))
+        return element(
+            "svg", content, kind="drawing", viewBox=box, role="img", aria_label=self.title
+        )
 
     def add(self, name: str, content: str = "", hover: str = "", **attributes: object) -> None:
-        self._parts.append(element(name, content, hover, **attributes))
+        self._parts.append(_written(name, content, hover, attributes))
 
     def line(self, points: Iterable[Point], kind: str) -> None:
         self.add("polyline", points=" ".join(f"{x:.1f},{y:.1f}" for x, y in points), kind=kind)

@@ -1,31 +1,64 @@
-"""The top of the ranking, as columns of text with the values that they sort by."""
+"""The columns of a page's crystals: each value as text, with its interval and who gave it.
+
+The short list, the table, the plot, the cards and the CSV file all show these same columns.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
-from statistics import median
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from statistics import fmean
+from typing import Literal, NamedTuple
 
 from flows.messages import printable
 from flows.report.facts import ModelFacts, Row
-from flows.report.text import decimals_for, number, percent
+from flows.report.structures import space_group_symbol
+from flows.report.text import (
+    capitalised,
+    decimals_for,
+    in_words,
+    number,
+    phases_in_words,
+    shortened,
+    subscripted,
+    tolerance,
+    whole_percent,
+)
 from storage.disk.runs import Run
-from storage.published.schema import TABLES
 
+MAX_TEXT = 200  # characters of one of the library's own values
 _UNSURE = {"lower": None, "upper": None, "p_within": None}
+_CHECK_LABELS = {
+    "min_frequency": "Lowest phonon frequency",
+    "max_frequency": "Highest phonon frequency",
+    "charged_e_above_hull": "Energy above hull when charged",
+    "charging_volume_change": "Volume change on charging",
+    "window_low": "Reduction limit",
+    "window_high": "Oxidation limit",
+    "p_metal": "Chance of being a metal",
+    "p_in_range": "Chance of being in range",
+    "pareto": "On the Pareto front",
+}
+_LEADING_CHECKS = ("voltage", "capacity", "window_low", "window_high", "p_in_range")
+_DERIVED = ("p_metal", "p_in_range", "pareto")  # from the predictions, and by no check
 
 
 class Cell(NamedTuple):
     text: str = ""
-    key: float | None = None  # in a column of numbers
+    key: float | str | None = None  # the plain value, where that is not the text
     detail: str = ""  # such as an interval
+    interval: tuple[float, float] | None = None
+    source: str = ""  # who gave the value
 
 
 class Column(NamedTuple):
-    name: str
+    name: str  # in SQL and in the CSV file
     unit: str
     meaning: str
-    kind: str  # number, or how a text is shown
+    kind: str  # number, chance, or how a text is shown: id, formula, text or long
     cells: list[Cell]
+    label: str = ""
+    # The first place that shows it. Each later one does too.
+    place: Literal["short list", "table", "card"] = "table"
+    group: Literal["name", "figures", "checks", "about"] = "about"  # its part of a card
 
 
 def top_columns(
@@ -33,96 +66,231 @@ def top_columns(
     models: Sequence[ModelFacts],
     top: Sequence[Row],
     others: Mapping[tuple[str, str], Row],
+    library: Mapping[str, Row] = {},
 ) -> list[Column]:
-    def fixed(name: str, kind: str, cells: list[Cell], unit: str = "") -> Column:
-        return Column(name, unit, TABLES["rankings"].columns[name].comment, kind, cells)
-
-    def texts(name: str, kind: str) -> Column:
-        return fixed(name, kind, [Cell(printable(row[name] or "")) for row in top])
-
-    def chances(name: str) -> Column:
-        cells = [Cell() if r[name] is None else Cell(percent(r[name]), r[name]) for r in top]
-        return fixed(name, "number", cells)
-
+    """Every column that has a value in some row, in the order of the table."""
     columns = [
-        fixed("rank", "number", [Cell(str(row["rank"]), row["rank"]) for row in top]),
-        texts("id", "id"),
-        texts("formula", "formula"),
-        _model_column(models[0], top, top),
-        chances("p_within"),
+        *_name_columns(top),
+        *(_stability_columns(run, top) if run.settings.hull else ()),
+        *_model_columns(run, models, top, others),
+        *_check_columns(run, top),
+        *_further_columns(run, top),
     ]
-    if run.settings.hull:
-        distances = [_distance(row) for row in top]
-        columns.append(fixed("e_above_hull", "number", distances, "eV/atom"))
-        if any((r.get("e_above_hull_strict") or 0) > (r["e_above_hull"] or 0) + 1e-3 for r in top):
-            strict = [_value(row["e_above_hull_strict"]) for row in top]
-            columns.append(fixed("e_above_hull_strict", "number", strict, "eV/atom"))
-        columns.append(chances("p_stable"))
+    taken = {column.name for column in columns}
+    columns += [each for each in _library_columns(top, library) if each.name not in taken]
+    return [column for column in columns if any(cell.text for cell in column.cells)]
+
+
+def _name_columns(top: Sequence[Row]) -> Iterator[Column]:
+    ranks = [Cell(f"{row['rank']:,}", row["rank"]) for row in top]
+    yield Column("rank", "", "Its place in the run.", "number", ranks, "Rank", "short list", "name")
+    formulas = [Cell(subscripted(row["formula"]), row["formula"]) for row in top]
+    yield Column("formula", "", "", "formula", formulas, "Formula", "short list", "name")
+    ids = [_value(row["id"]) for row in top]
+    yield Column("id", "", "Its id in the library.", "id", ids, "Id", "card", "name")
+    groups = [
+        Cell(space_group_symbol(n), n, f"no. {n}") if n and 1 <= n <= 230 else Cell()
+        for n in (row.get("space_group") for row in top)
+    ]
+    meaning = "Found with a tolerance of 0.1 Å."
+    yield Column("space_group", "", meaning, "text", groups, "Space group", "short list")
+
+
+def _stability_columns(run: Run, top: Sequence[Row]) -> Iterator[Column]:
+    def figure(name: str, label: str, meaning: str, cells: list[Cell], unit: str = "") -> Column:
+        kind = "number" if unit else "chance"
+        return Column(name, unit, meaning, kind, cells, label, "short list", "figures")
+
+    meaning = "Whether the sources that the run compared with have this structure or formula."
+    novelty = [_novelty(row) for row in top]
+    yield Column("novelty", "", meaning, "text", novelty, "New or known", "short list")
+    meaning = "The distance from the convex hull. At 0 or below, a crystal is stable."
+    distances = [_distance(row, _energy_source(run, row)) for row in top]
+    yield figure("e_above_hull", "Energy above hull", meaning, distances, "eV/atom")
+    meaning = (
+        "Is this very structure the stable one? Polymorphs of similar energy share the chance."
+    )
+    chances = [_chance(row["p_stable"]) for row in top]
+    yield figure("p_stable", "Chance that this structure is stable", meaning, chances)
+    meaning = "Is there a stable compound of this formula, in this structure or in another?"
+    chances = [_chance(row.get("p_formula_stable")) for row in top]
+    yield figure("p_formula_stable", "Chance that this formula is stable", meaning, chances)
+
+
+def _novelty(row: Row) -> Cell:
+    words = row.get("novelty") or ("known crystal" if row["known"] else "")
+    source = f"compared with {row['compared_with']}" if row.get("compared_with") else ""
+    return Cell(words, detail=printable(row["known_as"] or ""), source=source)
+
+
+def _distance(row: Row, source: str) -> Cell:
+    distance, level = row["e_above_hull"], row["hull_energy"]
+    if distance is None:
+        return Cell()
+    if row["known"]:
+        return Cell(number(distance), distance, "by DFT", source="DFT, from the hull's source")
+    lower, upper = (None if row[end] is None else row[end] - level for end in ("lower", "upper"))
+    return _estimate(distance, lower, upper, 3, source)
+
+
+def _energy_source(run: Run, row: Row) -> str:
+    """Who gave a row's first value."""
+    if row["judged_by"] == "DFT":
+        return "DFT, by Quantum ESPRESSO"
+    if not (row["relaxed"] and (done := run.relaxation)):
+        return run.settings.models[0].name
+    if done.has_energies:
+        return f"the force field {done.force_field} and {done.network} together"
+    return f"{done.network}, on the cell that {done.force_field} relaxed"
+
+
+def _model_columns(
+    run: Run,
+    models: Sequence[ModelFacts],
+    top: Sequence[Row],
+    others: Mapping[tuple[str, str], Row],
+) -> Iterator[Column]:
+    first = _model_column(models[0], top, top, [_energy_source(run, row) for row in top])
+    is_told_by_the_hull = run.settings.hull and len(models) + len(run.settings.checks) > 1
+    yield first._replace(place="table") if is_told_by_the_hull else first
     for model in models[1:]:
         estimates = [others.get((model.used.model_id, row["id"]), _UNSURE) for row in top]
-        columns.append(_model_column(model, top, estimates))
-    for name, about in run.settings.checks.items():
-        if any(row[name] is not None for row in top) and name != "checked_with":
-            kind = {"bool": "text", "str": "long"}.get(about.type, "number")
-            cells = [_value(row[name]) for row in top]
-            columns.append(Column(name, about.unit, about.meaning, kind, cells))
-    if run.relaxation:
-        columns.append(
-            fixed("relaxed", "text", [Cell("yes" if r["relaxed"] else "no") for r in top])
+        yield _model_column(model, top, estimates, [model.used.name] * len(top))
+    within = tolerance(models[0].quantity, run.settings.ewt_threshold)
+    yield Column(
+        "p_within",
+        "",
+        f"This is about the predicted {in_words(models[0].used.column)}.",
+        "chance",
+        [_chance(row["p_within"]) for row in top],
+        "Chance of the right class" if models[0].used.classes else f"Chance of an error {within}",
+        "table" if run.settings.hull else "short list",
+        "figures",
+    )
+
+
+def _model_column(
+    model: ModelFacts, top: Sequence[Row], estimates: Sequence[Row], sources: Sequence[str]
+) -> Column:
+    used = model.used
+    widths = [each["upper"] - each["lower"] for each in estimates if each["upper"] is not None]
+    typical = fmean([width for width in widths if 0 < width < math.inf] or [0])
+    decimals = 3 if used.unit == "eV/atom" else min(decimals_for(typical, 2), 12)
+    cells = []
+    for row, estimate, source in zip(top, estimates, sources, strict=True):
+        value, chance = row[used.column], estimate["p_within"]
+        if isinstance(value, str | bool):
+            name = printable(value) if isinstance(value, str) else str(value).lower()
+            detail = "" if chance is None else f"{whole_percent(chance)} sure"
+            cell = Cell(name, detail=detail, source=source)
+        else:
+            cell = _estimate(value, estimate["lower"], estimate["upper"], decimals, source)
+        if not estimate.get("in_domain", True):
+            cell = cell._replace(detail="outside the model's domain", interval=None)
+        cells.append(cell)
+    kind, label = "text" if used.classes else "number", capitalised(in_words(used.column))
+    return Column(used.column, used.unit, "", kind, cells, label, "short list", "figures")
+
+
+def _check_columns(run: Run, top: Sequence[Row]) -> Iterator[Column]:
+    settings = run.settings
+    leading = {*_LEADING_CHECKS, *settings.ranges, *settings.aims}
+    for name, about in settings.checks.items():
+        if name == "checked_with" or name.endswith("_message"):
+            continue
+        is_chance = name in ("p_metal", "p_in_range")
+        values = [row[name] for row in top]
+        cells = [_chance(v) if is_chance else _check_value(name, about.unit, v) for v in values]
+        kind = "chance" if is_chance else {"bool": "text", "str": "long"}.get(about.type, "number")
+        place: Literal["short list", "table", "card"] = "card" if kind == "long" else "table"
+        if about.is_verdict or name in leading:
+            place = "short list"
+        label = _CHECK_LABELS.get(name, capitalised(in_words(name)))
+        column = Column(
+            name, about.unit, f"{about.meaning.rstrip('.')}.", kind, cells, label, place, "checks"
         )
-    if run.settings.hull:
-        known = [
-            Cell("yes", detail=printable(row["known_as"])) if row["known"] else Cell("no")
-            for row in top
-        ]
-        columns += [fixed("known", "text", known), texts("decomposition", "long")]
-    for name in ("novelty", "space_group", "oxidation_states", "judged_by", "parent", "caution"):
-        if any(row.get(name) not in (None, "network", "force field") for row in top):
-            kind = {"space_group": "number", "caution": "long"}.get(name, "text")
-            columns.append(fixed(name, kind, [_value(row[name]) for row in top]))
-    return columns
+        yield column._replace(group="figures") if name in _DERIVED else column
+
+
+def _check_value(name: str, unit: str, value: float | str | None) -> Cell:
+    if isinstance(value, float) and math.isfinite(value) and unit in ("", "eV/atom"):
+        return Cell(number(value), value)
+    if isinstance(value, str) and name.endswith(("_formula", "_to")):
+        return Cell(subscripted(printable(value)), printable(value))
+    return _value(value)
+
+
+def _further_columns(run: Run, top: Sequence[Row]) -> Iterator[Column]:
+    if run.relaxation or any(row["judged_by"] == "DFT" for row in top):
+        cells = [Cell(_state(row)) for row in top]
+        meaning = "Whether its figures are of a relaxed structure, or of the candidate as given."
+        yield Column("structure", "", meaning, "text", cells, "Structure")
+    texts = {
+        "oxidation_states": "Likely oxidation states",
+        "parent": "Made from",
+        "checked_with": "Checked with",
+    }
+    for name, label in texts.items():
+        cells = [_value(row.get(name)) for row in top]
+        column = Column(name, "", "", "long", cells, label, "card")
+        yield column._replace(group="checks") if name == "checked_with" else column
+    mixtures = [printable(row["decomposition"] or "") for row in top]
+    cells = [Cell(phases_in_words(each), each) for each in mixtures]
+    yield Column("decomposition", "", "", "long", cells, "The hull there", "card", "name")
+
+
+def _state(row: Row) -> str:
+    return "DFT" if row["judged_by"] == "DFT" else "relaxed" if row["relaxed"] else "as given"
+
+
+def _library_columns(top: Sequence[Row], library: Mapping[str, Row]) -> Iterator[Column]:
+    rows = [library.get(row["id"], {}) for row in top]
+    counts = [_value(len(row["numbers"]) if row else None) for row in rows]
+    yield Column("n_atoms", "", "", "number", counts, "Atoms in the screened cell", "card")
+    owns = [row.get("own") or {} for row in rows]
+    for name in dict.fromkeys(name for own in owns for name in own):
+        values = [own.get(name) for own in owns]
+        if not all(isinstance(each, int | float | str | None) for each in values):
+            continue
+        is_text = any(isinstance(each, str | bool) for each in values)
+        cells = [_own_value(each) for each in values]
+        label = f"{capitalised(in_words(printable(name)))} (library)"
+        yield Column(name, "", "", "long" if is_text else "number", cells, label, "card")
+
+
+def _own_value(value: float | str | None) -> Cell:
+    """Of a library's column, whose scale is unknown."""
+    if isinstance(value, str):
+        return Cell(printable(shortened(value, MAX_TEXT)))
+    if isinstance(value, float) and math.isfinite(value):
+        return Cell(f"{value:.4g}".replace("-", "−"), value)
+    return _value(value)
 
 
 def _value(value: float | str | None) -> Cell:
     if isinstance(value, bool):
         return Cell("yes" if value else "no")
-    if isinstance(value, int | float):
-        return Cell(str(value) if isinstance(value, int) else number(value), value)
-    return Cell(printable(value or ""))
+    if isinstance(value, int):
+        return Cell(str(value), value)
+    if not isinstance(value, float):
+        return Cell(printable(value or ""))
+    if not math.isfinite(value):
+        return Cell() if math.isnan(value) else Cell("no limit")
+    return Cell(number(value, 0 if abs(value) >= 100 else 1 if abs(value) >= 10 else 2), value)
 
 
-def _model_column(model: ModelFacts, top: Sequence[Row], estimates: Sequence[Row]) -> Column:
-    used = model.used
-    widths = [each["upper"] - each["lower"] for each in estimates if each["upper"] is not None]
-    typical = median([width for width in widths if width > 0] or [0])
-    decimals = 3 if used.unit == "eV/atom" else min(decimals_for(typical, 2), 12)
-    cells = []
-    for row, estimate in zip(top, estimates, strict=True):
-        value = row[used.column]
-        if isinstance(value, str | bool):
-            name = printable(value) if isinstance(value, str) else str(value).lower()
-            chance = estimate["p_within"]
-            cell = Cell(name, detail="" if chance is None else f"{percent(chance)} sure")
-        else:
-            cell = _estimate(value, estimate["lower"], estimate["upper"], decimals)
-        is_outside = not estimate.get("in_domain", True)
-        cells.append(cell._replace(detail="outside its domain") if is_outside else cell)
-    kind = "text" if used.classes else "number"
-    return Column(used.column, used.unit, f"Predicted by {used.name}", kind, cells)
+def _chance(share: float | None) -> Cell:
+    if share is None or math.isnan(share):
+        return Cell()
+    return Cell(whole_percent(share), share)
 
 
-def _estimate(value: float | None, lower: float | None, upper: float | None, decimals: int) -> Cell:
+def _estimate(
+    value: float | None, lower: float | None, upper: float | None, decimals: int, source: str
+) -> Cell:
     if value is None or not math.isfinite(value):
         return Cell()
-    ends = [number(end, decimals) for end in (lower, upper) if end is not None]
-    return Cell(number(value, decimals), value, " to ".join(ends))
-
-
-def _distance(row: Row) -> Cell:
-    distance, level = row["e_above_hull"], row["hull_energy"]
-    if distance is None:
-        return Cell()
-    if row["known"]:
-        return Cell(number(distance), distance, "by DFT")
-    cell = _estimate(distance, row["lower"] - level, row["upper"] - level, 3)
-    return cell._replace(detail="no known compounds") if row["no_known_compounds"] else cell
+    if lower is None or upper is None or not math.isfinite(upper - lower):
+        return Cell(number(value, decimals), value, source=source)
+    detail = f"{number(lower, decimals)} to {number(upper, decimals)}"
+    return Cell(number(value, decimals), value, detail, (round(lower, 6), round(upper, 6)), source)

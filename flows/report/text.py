@@ -2,15 +2,27 @@
 
 import math
 import re
+from collections.abc import Sequence
 
 from matformer.properties import Property
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_COLUMN_WORDS = {
+    "value": "predicted value",
+    "e_above_hull": "energy above hull",
+    "p_stable": "chance of being stable",
+    "p_formula_stable": "chance that the formula is stable",
+    "p_within": "chance of a small error",
+    "p_metal": "chance of being a metal",
+    "p_in_range": "chance of being in range",
+    "n_atoms": "number of atoms",
+    "slme": "SLME",
+}
 
 
 def number(value: float, decimals: int = 3) -> str:
     text = f"{value:.{decimals}f}" if abs(value) < 1e7 else f"{value:.3g}"
-    return text.replace("-", "−")
+    return text.replace("-", "−" if text.strip("-0.") else "")
 
 
 def decimals_for(size: float, digits: int = 3) -> int:
@@ -23,6 +35,38 @@ def percent(share: float) -> str:
     if 0 < share < 0.0005:
         return "<0.1%"
     return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
+
+
+def whole_percent(share: float) -> str:
+    """As `percent`, for a chance that is not known to a tenth of a percent."""
+    if 0 < share < 0.005:
+        return "<1%"
+    return ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def plural(n: int, one: str, several: str) -> str:
+    """A count with its verb: `none is`, `1 is`, `2 are`."""
+    return f"{n:,} {several}" if n > 1 else f"{n or 'none'} {one}"
+
+
+def joined(parts: Sequence[str]) -> str:
+    """Such as `a, b and c`."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def in_words(column: str) -> str:
+    """A column's name as a reader would say it."""
+    return _COLUMN_WORDS.get(column, column.replace("_", " "))
+
+
+def capitalised(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def phases_in_words(mixture: str) -> str:
+    """`0.625 Fe2O3 (mp-19770) + 0.375 O` as `Fe₂O₃ + O`."""
+    found = re.findall(r"(?:^| \+ )[\d.e-]+ ([A-Z][A-Za-z\d.]*)", mixture)
+    return " + ".join(map(subscripted, found))
 
 
 def subscripted(formula: str) -> str:

@@ -4,10 +4,8 @@ import json
 import re
 import shutil
 from itertools import combinations
-from types import SimpleNamespace
 
 import numpy as np
-import polars as pl
 import pytest
 from pymatgen.analysis.phase_diagram import PDEntry, PhaseDiagram
 from pymatgen.core import Composition
@@ -17,7 +15,7 @@ from flows.stages.pruning import delete_waste, find_waste
 from matformer.trained.card import read_card
 from storage.disk.registry import version_folder
 from storage.disk.reports import report_files
-from storage.disk.workspace import Workspace
+from tests.flows.report.reading import MARKUP, numbers_in, table_of
 from tests.libraries import (
     ENERGY,
     GAP,
@@ -30,59 +28,6 @@ from tests.libraries import (
 )
 
 pytestmark = pytest.mark.slow
-
-MARKUP = "</script><img src=x onerror=alert(1)>\"'&amp;{{7*7}}"
-MODELS = ["jarvis-formation-energy", "mp-bulk-modulus"]
-SYSTEMS = "chemsys IN ('O-Ti', 'Li-O-Ti', 'Li-O-P-Ti', 'Ti')"
-
-
-@pytest.fixture(scope="module")
-def oxides(shared):
-    """Small crystals of Li, O, P and Ti: a third and the quaternaries are new, the rest known."""
-    numbers = pl.col("numbers").list
-    table = pl.read_parquet(shared / "data/jarvis_2021.parquet").filter(
-        numbers.set_difference([3, 8, 15, 22]).list.len() == 0, numbers.len() <= 16
-    )
-    is_new = (pl.int_range(pl.len()) % 3 == 0) | (numbers.n_unique() == 4)
-    new, known = (table.sort("id").filter(rows).to_dicts() for rows in (is_new, ~is_new))
-    new = [row | {"id": row["id"] + MARKUP * (n % 2)} for n, row in enumerate(new)]
-    return SimpleNamespace(new=new, known=known)
-
-
-@pytest.fixture(scope="module")
-def full(tmp_path_factory, oxides):
-    """A run in which every filter removes something, against a hull of two sources."""
-    folder, first = tmp_path_factory.mktemp("full"), oxides.new[0]
-    odd = [
-        scaled(first, 0, id=MARKUP),
-        scaled(first, 1.6, id="swollen"),
-        *(row | {"id": f"copy-{n}"} for n, row in enumerate(oxides.new[:12])),
-        *oxides.known[:12],
-    ]
-    workspace = Workspace(folder / "workspace")
-    run = screen(
-        workspace,
-        write_library(folder / "<b>library.parquet", oxides.new + odd),
-        models=MODELS,
-        hull=[write_library(folder / f"<b>{n}.parquet", oxides.known[n::2]) for n in (0, 1)],
-        min_ewt=0.255,
-        where=f"{SYSTEMS} AND id != '<img src=x>'",
-        order_by="p_stable DESC -- <img src=x>",
-    )
-    return workspace, run
-
-
-def table_of(page, selector):
-    """Each cell's lines, by its column's heading."""
-    header, *body = page.locator(f"{selector} tr").evaluate_all(
-        "rows => rows.map(row => [...row.cells].map(cell => cell.innerText.trim().split('\\n')))"
-    )
-    return {name[0]: [row[n] for row in body] for n, name in enumerate(header)}
-
-
-def numbers_in(*texts):
-    plain = " ".join(texts).replace("−", "-").replace(",", "")
-    return [float(each) for each in re.findall(r"-?\d+\.?\d*", plain)]
 
 
 def ticks_of(plot):
@@ -117,56 +62,41 @@ def diagram_of(elements, crystals):
     return PhaseDiagram(entries)
 
 
-def test_the_funnel_and_the_table_are_the_published_ones(show, full):
+def test_the_funnel_and_the_short_list_are_the_published_ones(show, full):
     workspace, run = full
     page = show(*full)
-    steps = table_of(page, ".steps")
+    steps = table_of(page, "#funnel")
     assert all(step.removed for step in run.funnel)
-    assert steps["removed"][1:] == [[str(step.removed)] for step in run.funnel]
-    assert steps["left"][1:] == [[str(step.left)] for step in run.funnel]
-    assert table_of(page, ".reasons")["reason"] == [["no_lattice"]]
+    assert steps["Change"][1:] == [[f"{step.removed} removed"] for step in run.funnel]
+    assert steps["Left"][1:] == [[str(step.left)] for step in run.funnel]
+    assert table_of(page, "#rejections")["Reason"] == [["no_lattice"]]
 
     ranked = query(
         workspace,
-        """SELECT id, r.value, r.lower, r.upper, e_above_hull, 100 * p_stable, known, decomposition,
-                  p.value, p.lower, p.upper, in_domain
+        """SELECT e_above_hull, 100 * p_stable, known, p.value, p.lower, p.upper, in_domain
            FROM latest_rankings r JOIN predictions p USING (id)
            WHERE property = 'bulk_modulus' ORDER BY rank""",
     )
-    shown = table_of(page, ".sortable")
-    assert shown["id"] == [[row[0]] for row in ranked]
-    assert shown["decomposition"] == [[row[7]] for row in ranked]
-    assert {row[6] for row in ranked} == {True, False}
-    for n, row in enumerate(ranked):
-        assert numbers_in(*shown["formation_energy"][n]) == pytest.approx(row[1:4], abs=5.1e-4)
-        assert numbers_in(*shown["e_above_hull"][n])[0] == pytest.approx(row[4], abs=5.1e-4)
-        assert numbers_in(*shown["p_stable"][n]) == pytest.approx([row[5]], abs=0.1)
-        assert shown["known"][n][0] == ("yes" if row[6] else "no")
-        modulus = row[8:11] if row[11] else row[8:9]
-        assert numbers_in(*shown["bulk_modulus"][n]) == pytest.approx(modulus, abs=0.51)
+    for selector, n_rows in (("#short-list", 10), ("#table", 25)):
+        shown = table_of(page, selector)
+        assert len(shown["rank"]) == n_rows
+        for n, (distance, chance, known, *modulus, in_domain) in enumerate(ranked[:n_rows]):
+            assert numbers_in(*shown["e_above_hull"][n])[0] == pytest.approx(distance, abs=5.1e-4)
+            assert numbers_in(*shown["p_stable"][n]) == pytest.approx([chance], abs=1)
+            assert (shown["novelty"][n][0] == "known crystal") == known
+            expected = modulus if in_domain else modulus[:1]
+            assert numbers_in(*shown["bulk_modulus"][n]) == pytest.approx(expected, abs=0.51)
 
 
 def test_the_users_text_stays_text(show, full):
     page = show(*full)
-    assert page.locator("img, b").count() == 0 and page.locator("script").count() == 1
-    assert page.locator("h1").inner_text() == "Screening of <b>library.parquet"
-    for part in (".sortable", ".reasons", "#hulls"):
+    assert "From <b>library.parquet." in page.locator("#question").inner_text()
+    for part in ("#table", "#rejections", "#hulls"):
         assert MARKUP in page.locator(part).text_content()
-
-
-def test_a_click_sorts_by_value_and_another_turns_the_order(show, full):
-    page = show(*full)
-    for name in ("formation_energy", "bulk_modulus", "rank"):
-        for descending in (False, True):
-            page.get_by_role("button", name=name).click()
-            values = [numbers_in(cell[0])[0] for cell in table_of(page, ".sortable")[name]]
-            assert values == sorted(values, reverse=descending) and values[0] != values[-1]
-    page.get_by_role("button", name="known").press("Enter")
-    shown = table_of(page, ".sortable")
-    order = [
-        (known[0], int(rank[0])) for known, rank in zip(shown["known"], shown["rank"], strict=True)
-    ]
-    assert order == sorted(order)
+    page.fill("#search", MARKUP)
+    page.locator("#table .name").first.click()
+    assert MARKUP in page.locator("dialog .head").inner_text()
+    assert page.locator("img").count() == 0 and page.locator("script").count() == 3
 
 
 def test_a_binary_hull_and_its_candidates_lie_where_the_axes_say(show, full, oxides):
@@ -280,10 +210,10 @@ def test_a_model_is_shown_on_its_test_split_and_on_the_librarys_labels(show, ful
            FROM predictions
            WHERE property = 'bulk_modulus' AND label > 0 AND in_domain AND NOT seen_in_training""",
     )
-    test, shown = card.metrics["test"], table_of(page, ".model:last-child .outcomes")
+    test, shown = card.metrics["test"], table_of(page, "article:last-child .outcomes")
     parities = page.locator("article").last.get_by_label("Parity").all()
     for n, expected in enumerate([(test.n, test.mae, 100 * test.share_within), on_library]):
-        cells = (shown[name][n][0] for name in ("crystals", "MAE (log10 GPa)", "realised"))
+        cells = (shown[name][n][0] for name in ("Crystals", "MAE (log10 GPa)", "Observed"))
         assert numbers_in(*cells) == pytest.approx(expected, rel=0.006)
         counts = [numbers_in(text)[0] for text in parities[n].locator("rect").all_text_contents()]
         assert sum(counts) == expected[0]
@@ -299,14 +229,14 @@ def test_many_labels_are_sampled(show, workspace, tmp_path, rows, monkeypatch):
     unseen = [row for row in rows if row["split"] == "test"][:60]
     run = screen(workspace, write_library(tmp_path / "library.parquet", unseen))
     shown = table_of(show(workspace, run), ".outcomes")
-    assert shown["measured on"][1] == ["A sample of this library"]
-    assert 0 < int(shown["crystals"][1][0]) < 30
+    assert shown["Measured on"][1] == ["A sample of this library"]
+    assert 0 < int(shown["Crystals"][1][0]) < 30
 
 
 def test_no_label_lies_on_another_or_outside_its_plot(show, full):
     plots = (
         show(*full)
-        .locator("svg")
+        .locator("svg.drawing")
         .evaluate_all(
             """plots => plots.map(plot => [plot, ...plot.querySelectorAll('text')].map(each => {
             const box = each.getBoundingClientRect();
@@ -326,7 +256,7 @@ def test_a_classifier_has_its_classes_and_a_confusion_matrix(show, workspace, tm
     library = write_library(tmp_path / "library.parquet", kinds[200:])
     page = show(workspace, screen(workspace, library, models=[trained.name]))
     classes = column(workspace, "SELECT kind FROM latest_rankings")
-    assert [cell[0] for cell in table_of(page, ".sortable")["kind"]] == classes
+    assert [cell[0] for cell in table_of(page, "#table")["kind"]] == classes[:25]
     assert "was calibrated on only" in page.locator("#cautions").inner_text()
     pairs = """SELECT count(*) FROM predictions WHERE in_domain AND NOT seen_in_training
                GROUP BY label, value ORDER BY label, value"""
@@ -341,8 +271,8 @@ def test_an_empty_ranking_and_an_older_card_are_explained(show, workspace, tmp_p
     card = json.loads((model / "card.json").read_text())
     (model / "card.json").write_text(json.dumps(card | {"diagnostics": None}))
     page = show(workspace, run)
-    assert "the min_ewt filter emptied it" in page.locator("#cautions").inner_text()
-    assert "no system to show" in page.locator("#hulls").inner_text()
+    assert "No candidate passed every filter" in page.locator("#answer").inner_text()
+    assert page.locator("script").count() == 0
     assert "holds no data for plots" in page.locator("#models").inner_text()
     assert "this run: 0" in page.get_by_label("Candidates kept").text_content()
 
