@@ -197,8 +197,8 @@ def _write_tables(connection: Connection, workspace: Workspace, runs: Sequence[R
     connection.execute(f"CREATE OR REPLACE TABLE runs AS {runs_rows(runs)}")
     connection.execute(f"CREATE OR REPLACE TABLE models AS {models_rows(workspace)}")
     connection.execute(f"CREATE OR REPLACE VIEW {LATEST} AS {latest_rows(runs)}")
-    for name, table in TABLES.items():
-        connection.execute(f"COMMENT ON TABLE {name} IS {literal(table.comment)}")
+    for table in TABLES:
+        connection.execute(f"COMMENT ON TABLE {table} IS {literal(TABLES[table].comment)}")
     connection.execute(f"COMMENT ON VIEW {LATEST} IS {literal(LATEST_COMMENT)}")
     _comment_on_columns(connection, runs)
 

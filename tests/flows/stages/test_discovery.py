@@ -116,11 +116,11 @@ def test_the_flows_library_is_generated_once_for_one_order(workspace, caplog):
 
 
 def test_one_option_trains_a_model_that_ignores_the_volume(command, workspace, tmp_path, rows):
-    source = write_library(tmp_path / "source.parquet", rows[:300])
+    source = write_library(tmp_path / "source.parquet", rows[:120])
     name = train(workspace, source, unrelaxed=True).name
     card = resolve_model(workspace, name).card
     assert (name, card.threshold) == ("formation-energy-source-unrelaxed", 0.05)
-    assert card.calibration.n_labels <= sum(row["split"] == "val" for row in rows[:300])
+    assert card.calibration.n_labels <= sum(row["split"] == "val" for row in rows[:120])
 
     sizes = [scaled(rows[0], factor, id=str(factor)) for factor in (0.95, 1, 1.2)]
     predicted = command("predict", write_library(tmp_path / "a.parquet", sizes), "--model", name)

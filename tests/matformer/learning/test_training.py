@@ -161,6 +161,7 @@ def test_gaps_and_moduli_are_never_negative(jarvis, trained, tmp_path, column, u
     assert (values["value"] <= values["upper"]).all()
 
 
+@pytest.mark.slow
 def test_fine_tuning_finds_another_energy_scale(jarvis, trained, tmp_path):
     column = "optb88vdw_total_energy"
     card = train(jarvis(column), tmp_path, column, init=trained[0], epochs=1)
@@ -168,6 +169,7 @@ def test_fine_tuning_finds_another_energy_scale(jarvis, trained, tmp_path):
     assert card.metrics["val"].mae < 1.2 * trained[1].metrics["val"].mae
 
 
+@pytest.mark.slow
 def test_the_paper_preset_trains(jarvis, tmp_path):
     card = train(jarvis(n=100, preset="paper"), tmp_path, preset="paper", epochs=1)
     assert card.training.settings == {

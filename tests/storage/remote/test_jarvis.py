@@ -183,6 +183,7 @@ def test_a_damaged_copy_is_downloaded_again(jarvis, tmp_path):
     assert fetch("jarvis", tmp_path) == rows
 
 
+@pytest.mark.slow
 def test_a_killed_download_continues(jarvis, shared, tmp_path):
     jarvis.rows = read_rows(shared / "data/jarvis_2021.parquet", 500)
     jarvis.stall()

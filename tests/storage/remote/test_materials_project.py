@@ -125,6 +125,7 @@ def test_the_version_is_one_fresh_request_without_the_key(mp):
     assert API_KEY not in repr(mp.requests)
 
 
+@pytest.mark.slow
 def test_the_version_check_imports_no_client(mp):
     script = "import sys, storage.remote as r; print(r.open_remote('mp').version(), *sys.modules)"
     words = subprocess.check_output([sys.executable, "-c", script], text=True).split()

@@ -19,7 +19,13 @@ CRYSTALS = {
 }
 
 
-@pytest.mark.parametrize("options", [{"models": GGA_MODEL, "relax": 3}, {"models": "mp-band-gap"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"models": GGA_MODEL, "relax": 3},
+        pytest.param({"models": "mp-band-gap"}, marks=pytest.mark.slow),
+    ],
+)
 def test_a_soft_crystal_ranks_last_and_its_child_names_it(workspace, command, tmp_path, options):
     asked = {"checks": "phonons", "min_ewt": 0, "workspace": workspace.root} | options
     run = matformer.screen(CRYSTALS, **asked)

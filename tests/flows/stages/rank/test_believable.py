@@ -42,6 +42,7 @@ def test_an_anion_keeps_only_the_correction_that_its_electrons_earn(formula, une
     assert unearned_corrections(bare(formula))[0] == pytest.approx(unearned, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_known_stable_phases_stay_near_the_strict_hull(shared):
     rows = read_set(shared / "data", "mp_2022_extra").filter(energy_above_hull=0).head(1500)
     cells = crystals_of(rows)
@@ -116,6 +117,7 @@ def test_a_hull_that_counts_from_a_lower_bromine_makes_no_bromide_stable(gap, wo
     assert any("Br by 0.08" in note for note in find_run(workspace).notes) == bool(gap)
 
 
+@pytest.mark.slow
 def test_the_hull_of_2022_has_other_forms_of_three_elements(shared):
     gaps = reference_gaps(hull_of_2022(shared / "data"))
     assert gaps.nonzero()[0].tolist() == [35, 53, 83]

@@ -90,6 +90,7 @@ def test_a_formula_is_the_same_however_pymatgen_writes_it(counts):
         assert parse_formula(text) == reduced
 
 
+@pytest.mark.slow
 def test_evaluate_measures_stability_as_a_ranking_shows_it(command, workspace, shared, tmp_path):
     hull, source = shared / "data/mp_2022_hull.parquet", tmp_path / "wbm.parquet"
     labelled = (

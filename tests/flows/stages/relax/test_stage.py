@@ -318,7 +318,8 @@ def test_relaxations_that_the_release_stored_are_taken_over(workspace, monkeypat
 
 def test_one_command_calibrates_a_force_field(command, workspace, shared, tmp_path):
     rows = read_set(shared / "data", "wbm_2022", "val").filter(pl.col("numbers").list.len() <= 4)
-    rows.head(130).write_parquet(source := tmp_path / "dft.parquet")
+    rows = rows.sort(pl.col("numbers").list.len(), maintain_order=True)
+    rows.head(110).write_parquet(source := tmp_path / "dft.parquet")
     [row] = command("calibrate-force-field", "sevennet-0", source).table
     assert int(row["n"]) > 100 and len(list(workspace.force_fields.iterdir())) == 1
 

@@ -127,6 +127,7 @@ def test_a_model_is_promoted_only_if_it_is_no_worse(workspace, tmp_path, rows, l
     assert train(workspace, source_with(4.0), name="energy", retrain_share=0).status == "reused"
 
 
+@pytest.mark.slow
 def test_crystals_that_the_old_model_was_trained_on_are_no_evidence(workspace, tmp_path, rows):
     def source_with(test):
         table = [
