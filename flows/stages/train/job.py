@@ -24,7 +24,7 @@ from matformer.numerics.devices import choose_device
 from matformer.trained.card import read_card
 from matformer.trained.catalogue import find_model
 from matformer.trained.lineage import starter_for
-from storage.disk.ownership import named, remove
+from storage.disk.ownership import remove
 from storage.disk.registry import (
     ModelName,
     StoredModel,
@@ -32,6 +32,7 @@ from storage.disk.registry import (
     keep_model,
     read_name,
     resolve_model,
+    training_files,
 )
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace, file_name
@@ -40,8 +41,6 @@ from storage.jobs.executors import Executor
 from storage.jobs.progress import ProgressBar
 
 log = logging.getLogger(__name__)
-
-_OWN = re.compile(r"[0-9a-f]{16}(?:\.parquet)?")  # in a name's folder: trainings and their labels
 
 _SWITCHES = ("task", "unrelaxed", "graph", "pattern")
 
@@ -263,6 +262,7 @@ class Training:
         assert outcome.in_service
         labels = self.folder / f"{self.count.data_hash}.parquet"
         self.labels.save(labels)
+        before = read_name(self.workspace, self.name)
         ModelName(
             name=self.name,
             in_service=outcome.in_service,
@@ -270,7 +270,10 @@ class Training:
             data_hash=self.count.data_hash,
             outcome=outcome,
         ).save(self.workspace)
-        remove([path for path in named(self.folder, _OWN) if path != labels], self.folder)
+        spent = training_files(self.folder)
+        if before and before.data_hash != self.count.data_hash:
+            spent.append(self.folder / f"{before.data_hash}.parquet")
+        remove(spent, self.folder)
 
 
 def train_by_name(
