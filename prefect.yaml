@@ -53,6 +53,11 @@ deployments:
     entrypoint: flows/on_files.py:search
     work_pool: *cpu_pool
 
+  - name: cells
+    description: As `matformer relax` does.
+    entrypoint: flows/on_files.py:relax
+    work_pool: *cpu_pool
+
   - name: crystals
     description: As `matformer check` does.
     entrypoint: flows/on_files.py:check

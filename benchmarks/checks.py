@@ -15,8 +15,8 @@ import xxhash
 from ase.spacegroup import crystal
 
 import matformer
-from flows.stages.checks.columns import run_checks
 from flows.stages.force_fields import choose_force_field
+from flows.stages.refine.check import run_checks
 from matformer.choices import AUTO
 from matformer.crystal.written_formulas import bare_atoms, parse_formula
 from matformer.methods import Check, Context

@@ -19,9 +19,9 @@ import typer
 
 from flows.stages.export import INDEX_NAME, export_run
 from flows.stages.generating import GenerationOrder, write_library
+from flows.stages.pipeline import Pipeline
 from flows.stages.requests import ScreenRequest
 from flows.stages.screening import run_screening
-from flows.stages.steps import Steps
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.formulas import composition_columns
 from matformer.graph.oracle import to_structure
@@ -63,7 +63,7 @@ def _screen(workspace: Workspace, data: Path, library: Path, model: str, **optio
         relabelled_mp(data, WORK)
         hull = WORK / RELABELLED
     asked: dict[str, Any] = {"library": str(library), "models": model, "hull": str(hull)} | options
-    return run_screening(ScreenRequest(workspace=workspace.root, **asked), Steps()).run
+    return run_screening(ScreenRequest(workspace=workspace.root, **asked), Pipeline()).run
 
 
 @app.command()

@@ -10,10 +10,10 @@ from pathlib import Path
 import polars as pl
 import typer
 
-from flows.stages.espresso.placing import calculate_reactions, placed_rows
-from flows.stages.espresso.reactions import Reaction, plan_reactions
+from flows.stages.dft.espresso.energies import calculate_reactions, placed_rows
+from flows.stages.dft.espresso.reactions import Reaction, plan_reactions
 from flows.stages.force_fields import choose_force_field
-from flows.stages.given import GivenSources
+from flows.stages.refine.given import GivenSources
 from matformer.choices import AUTO
 from matformer.crystal.elements import NUMBERS
 from matformer.espresso.installation import find_potentials

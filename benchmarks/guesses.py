@@ -15,8 +15,6 @@ import typer
 import matformer
 from benchmarks.libraries import generated
 from flows.stages.export import INDEX_NAME, export_run
-from flows.stages.force_fields import choose_force_field
-from flows.stages.relax.files import relax_files
 from matformer.crystal.crystals import Crystals, crystal_from_structure
 from matformer.energies.element_references import strict_surcharge
 from matformer.generation.candidates import scaled
@@ -30,7 +28,6 @@ from matformer.relaxation.published_weights import NEQUIX
 from matformer.trained.catalogue import GGA_MODEL, GGA_UNRELAXED_MODEL
 from storage.disk.runs import find_run
 from storage.disk.workspace import Workspace
-from storage.jobs.executors import LocalExecutor
 from tools.calibrating import scores_of
 from tools.labelling import draw_systems, side_of
 from tools.reference import ENERGY, crystals_of, element_energies, hull_of_2022, read_set
@@ -109,10 +106,8 @@ def wbm(data: Data = DATA, split: str = "test", force_field: str = NEQUIX) -> No
 
 def _relaxed(ids: pl.Series, cells: Crystals, force_field: str) -> pl.Series:
     with tempfile.TemporaryDirectory() as folder:
-        given, output = Path(folder) / "guesses.parquet", Path(folder) / "relaxed.parquet"
-        pl.DataFrame(cells.to_arrow()).with_columns(ids).write_parquet(given)
-        choice = choose_force_field(force_field, "auto")
-        done = relax_files(Workspace(folder), [str(given)], output, choice, LocalExecutor())
+        given = pl.DataFrame(cells.to_arrow()).with_columns(ids)
+        done = matformer.relax(given, force_field=force_field, workspace=folder)
     return ids.to_frame().join(done, on="id", how="left", maintain_order="left")["formation_energy"]
 
 

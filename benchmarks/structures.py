@@ -15,7 +15,7 @@ from pymatgen.analysis.structure_matcher import StructureMatcher
 
 import matformer
 from flows.stages.force_fields import choose_force_field
-from flows.stages.relax.cells import relax_rows
+from flows.stages.refine.relax import relax_rows
 from matformer.choices import AUTO
 from matformer.crystal.crystals import structure_of
 from matformer.crystal.formulas import formulas

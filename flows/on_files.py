@@ -1,4 +1,4 @@
-"""The flows that write one Parquet file: `generate`, `search`, `check` and `calculate`."""
+"""The flows that write one Parquet file: `generate`, `search`, `relax`, `check` and `calculate`."""
 
 from pathlib import Path
 
@@ -8,19 +8,25 @@ from prefect.artifacts import create_markdown_artifact
 
 from flows.messages import to_run_log
 from flows.runtime.artifacts import bullet_list
-from flows.stages.generating import GenerationOrder, generate_file
-from flows.stages.on_files import run_calculation, run_check, run_search
-from flows.stages.options import listed, spelled_out
+from flows.stages.on_files import (
+    require_energies,
+    run_calculation,
+    run_check,
+    run_generation,
+    run_relaxation,
+    run_search,
+)
+from flows.stages.options import spelled_out
 from flows.stages.requests import (
     CalculateRequest,
     CheckRequest,
     FileRequest,
     GenerateRequest,
+    RelaxRequest,
     SearchRequest,
 )
-from flows.train import TRAINING_STEPS
+from flows.train import FLOW_PIPELINE
 from matformer.errors import MatformerError
-from storage.disk.workspace import Workspace
 
 
 @flow(name="generate")
@@ -28,17 +34,8 @@ from storage.disk.workspace import Workspace
 @spelled_out(GenerateRequest)
 def generate(request: GenerateRequest) -> int:
     """Write a library of candidates: of systems, of formulas, or from given crystals."""
-    order = GenerationOrder(
-        listed(request.systems),
-        request.prototypes,
-        request.limit,
-        request.subsystems,
-        request.max_atoms,
-        parents=listed(request.from_),
-        replace=listed(request.replace),
-        exclude=listed(request.exclude),
-    )
-    return generate_file(Workspace(request.workspace), order, _output(request))
+    _output(request)
+    return run_generation(request, FLOW_PIPELINE)
 
 
 @flow(name="search")
@@ -46,7 +43,15 @@ def generate(request: GenerateRequest) -> int:
 @spelled_out(SearchRequest)
 def search(request: SearchRequest) -> int:
     """Find the lowest structures of formulas or systems."""
-    return _told(_output(request), run_search(request, TRAINING_STEPS))
+    return _told(_output(request), run_search(request, FLOW_PIPELINE))
+
+
+@flow(name="relax")
+@to_run_log()
+@spelled_out(RelaxRequest)
+def relax(request: RelaxRequest) -> int:
+    """Relax given crystals with a force field, and write them with their formation energies."""
+    return _told(_output(request), run_relaxation(request, FLOW_PIPELINE))
 
 
 @flow(name="check")
@@ -54,7 +59,7 @@ def search(request: SearchRequest) -> int:
 @spelled_out(CheckRequest)
 def check(request: CheckRequest) -> int:
     """Check given crystals' phonons, elasticity, voltage or window."""
-    return _told(_output(request), run_check(request, TRAINING_STEPS))
+    return _told(_output(request), run_check(request, FLOW_PIPELINE))
 
 
 @flow(name="calculate")
@@ -62,7 +67,9 @@ def check(request: CheckRequest) -> int:
 @spelled_out(CalculateRequest)
 def calculate(request: CalculateRequest) -> int:
     """Place given crystals on a hull by DFT. The worker's environment says how pw.x is run."""
-    return _told(_output(request), run_calculation(request, TRAINING_STEPS))
+    output, rows = _output(request), run_calculation(request, FLOW_PIPELINE)
+    require_energies(rows)
+    return _told(output, rows)
 
 
 def _output(request: FileRequest | GenerateRequest) -> Path:

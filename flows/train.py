@@ -1,7 +1,9 @@
 """The `train` flow: the training sequence, with its steps as tasks."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
@@ -10,7 +12,7 @@ from prefect.cache_policies import NO_CACHE
 from flows.fetch import fetch_task
 from flows.messages import to_run_log
 from flows.runtime.artifacts import bullet_list
-from flows.runtime.plain import PLAIN_STEPS
+from flows.runtime.plain import PLAIN_PIPELINE
 from flows.stages.options import spelled_out
 from flows.stages.requests import TrainRequest
 from flows.stages.training import run_training
@@ -18,11 +20,23 @@ from storage.disk.registry import TrainingOutcome
 
 log = logging.getLogger("flows.train")  # a deployment loads this file under another name
 
+T = TypeVar("T")
+
 train_task = task(name="train-model", task_run_name="train {order.target}", cache_policy=NO_CACHE)(
-    PLAIN_STEPS.train
+    PLAIN_PIPELINE.train
 )
 
-TRAINING_STEPS = replace(PLAIN_STEPS, fetch=fetch_task, train=train_task)
+
+def run_as_task(name: str, work: Callable[[], T]) -> T:
+    """Run a step as a task. Its inputs are not parameters, which Prefect would walk through."""
+
+    def step() -> T:
+        return work()
+
+    return task(name=name, cache_policy=NO_CACHE)(step)()
+
+
+FLOW_PIPELINE = replace(PLAIN_PIPELINE, fetch=fetch_task, train=train_task, task=run_as_task)
 
 
 @flow(name="train")
@@ -30,6 +44,6 @@ TRAINING_STEPS = replace(PLAIN_STEPS, fetch=fetch_task, train=train_task)
 @spelled_out(TrainRequest)
 def train(request: TrainRequest) -> TrainingOutcome:
     """Fetch a source, build its graphs, train a model, and put it in service if it is no worse."""
-    outcome, summary = run_training(request, TRAINING_STEPS)
+    outcome, summary = run_training(request, FLOW_PIPELINE)
     create_markdown_artifact(bullet_list(summary), key="training-summary")
     return outcome

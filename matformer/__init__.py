@@ -4,7 +4,8 @@
 >>> run.rankings  # a polars DataFrame
 >>> matformer.load("jarvis-band-gap").predict(structures)
 
-`generate`, `search`, `check`, `calculate`, `train`, `sql` and `models` do what those commands do.
+`generate`, `search`, `relax`, `check`, `calculate`, `train`, `sql` and `models` do what the
+commands of those names do.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
         check,
         generate,
         models,
+        relax,
         screen,
         search,
         sql,
@@ -40,6 +42,7 @@ __all__ = [
     "generate",
     "load",
     "models",
+    "relax",
     "screen",
     "search",
     "sql",

@@ -16,10 +16,45 @@ MOVED = {
     "flows.dispatch": "flows.runtime.dispatch",
     "flows.serve": "flows.runtime.serve",
     "flows.session": "flows.runtime.session",
-    "flows.stages.relax.reranking": "flows.stages.relax.stage",
-    "flows.stages.relax.store": "flows.stages.released_relaxing",
-    "flows.stages.relax.twins": "flows.stages.released_relaxing",
-    "flows.stages.relax.verdicts": "flows.stages.released_relaxing",
+    "flows.stages.checks": "flows.stages.refine",
+    "flows.stages.checks.columns": "flows.stages.refine.check",
+    "flows.stages.checks.files": "flows.stages.on_files",
+    "flows.stages.checks.stage": "flows.compat.checking_runs",
+    "flows.stages.dft.calculations": "flows.stages.dft.vasp.calculations",
+    "flows.stages.dft.collecting": "flows.stages.dft.vasp.collecting",
+    "flows.stages.dft.elements": "flows.stages.dft.vasp.elements",
+    "flows.stages.dft.folders": "flows.stages.dft.vasp.folders",
+    "flows.stages.dft.inputs": "flows.stages.dft.vasp.inputs",
+    "flows.stages.dft.outputs": "flows.stages.dft.vasp.outputs",
+    "flows.stages.dft.results": "flows.stages.dft.vasp.library",
+    "flows.stages.dft.settings": "flows.stages.dft.vasp.settings",
+    "flows.stages.dft.summary": "flows.stages.dft.vasp.summary",
+    "flows.stages.espresso": "flows.stages.dft.espresso",
+    "flows.stages.espresso.cluster": "flows.stages.dft.espresso.cluster",
+    "flows.stages.espresso.files": "flows.stages.on_files",
+    "flows.stages.espresso.placing": "flows.stages.dft.espresso.energies",
+    "flows.stages.espresso.reactions": "flows.stages.dft.espresso.reactions",
+    "flows.stages.espresso.stage": "flows.compat.calculating_runs",
+    "flows.stages.given": "flows.stages.refine.given",
+    "flows.stages.rank.refined": "flows.compat.refined_cells",
+    "flows.stages.relax": "flows.stages.refine",
+    "flows.stages.relax.cells": "flows.stages.refine.relax",
+    "flows.stages.relax.files": "flows.compat.relaxing_files",
+    "flows.stages.relax.migration": "flows.stages.refine.migration",
+    "flows.stages.relax.reranking": "flows.compat.relaxing_runs",
+    "flows.stages.relax.shortlist": "flows.stages.refine.choosing",
+    "flows.stages.relax.stage": "flows.compat.relaxing_runs",
+    "flows.stages.relax.store": "flows.compat.second_release",
+    "flows.stages.relax.twins": "flows.compat.second_release",
+    "flows.stages.relax.verdicts": "flows.compat.second_release",
+    "flows.stages.released": "flows.compat.first_release",
+    "flows.stages.released_relaxing": "flows.compat.second_release",
+    "flows.stages.runner": "flows.stages.refine.runner",
+    "flows.stages.search": "flows.stages.refine.search",
+    "flows.stages.search.results": "flows.stages.refine.search.table",
+    "flows.stages.search.rounds": "flows.stages.refine.search.rounds",
+    "flows.stages.search.targets": "flows.stages.refine.search.targets",
+    "flows.stages.steps": "flows.compat.steps",
     "flows.stages.train.kinship": "flows.stages.train.labels",
     "matformer.angles": "matformer.graph.angles",
     "matformer.arrays": "matformer.numerics.arrays",
@@ -139,7 +174,7 @@ MOVED = {
     "storage.runs": "storage.disk.runs",
     "storage.scales": "flows.stages.rank.scales",
     "storage.scoring": "flows.stages.score.scoring",
-    "storage.screening": "flows.stages.released",
+    "storage.screening": "flows.compat.first_release",
     "storage.shards": "storage.disk.shards",
     "storage.snapshots": "storage.disk.snapshots",
     "storage.sources": "storage.intake.sources",
@@ -148,15 +183,56 @@ MOVED = {
     "storage.table_rows": "storage.published.table_rows",
     "storage.tables": "storage.published.schema",
     "storage.thresholds": "flows.stages.rank.thresholds",
-    "storage.training": "flows.stages.released",
+    "storage.training": "flows.compat.first_release",
     "storage.workspace": "storage.disk.workspace",
 }
+# Packages whose modules went separate ways. Each stays as an empty package under its old name.
+_DISSOLVED = {f"flows.stages.{name}" for name in ("checks", "espresso", "relax", "search")}
+
+
+def _in(module: str, names: str) -> dict[str, str]:
+    return {name: f"{module}.{name}" for name in names.split()}
+
+
 # By today's module: each name that it no longer has, with its new name, in full if elsewhere.
-_RELAXING = "flows.stages.released_relaxing"
+_RELAXING = "flows.compat.second_release"
+_OPTIONS = "ExcludeOption ForceFieldOption KnownHullOption OutputOption Paths given"
+_TASKS = "SCREENING_STEPS TRAINING_STEPS calculate_task check_task draft_task rank_task relax_task"
 RENAMED = {
-    "flows.stages.preflight": {"model_for_guesses": f"{_RELAXING}.model_for_guesses"},
-    "flows.stages.rank.ranking": {n: f"{_RELAXING}.{n}" for n in ("Rechecked", "rank_again")},
-    "flows.stages.rank.run": {"Draft": "PendingRun"},
+    "flows.cli.options": _in("flows.compat.command_options", _OPTIONS),
+    "flows.compat.calculating_runs": {
+        "DEVIATION": "flows.stages.refine.judge.DFT_DEVIATION",
+        "JUDGE": "flows.stages.rank.pool.BY_DFT",
+        "has_corrections": "flows.stages.rank.stability.is_corrected",
+    },
+    "flows.compat.checking_runs": _in("flows.stages.refine.check", "ranking_columns"),
+    "flows.compat.refined_cells": _in(
+        "flows.stages.refine.cells", "crystals_in for_refined_cells scores_of"
+    ),
+    "flows.compat.relaxing_files": _in("flows.stages.on_files", "FORCE_FIELD_KEY log"),
+    "flows.compat.steps": _in("flows.stages.pipeline", "OpenExecutor"),
+    "flows.runtime.plain": _in("flows.compat.steps", "PLAIN_STEPS"),
+    "flows.screen": _in("flows.compat.tasks", f"{_TASKS} rank_library"),
+    "flows.stages.dft.candidate": {"Cell": "StoredCell"},
+    "flows.stages.dft.espresso.energies": {"JUDGE": "BY_DFT"},
+    "flows.stages.dft.vasp.summary": _in("flows.stages.dft.naming", "N_NAMED"),
+    "flows.stages.on_files": _in("flows.stages.dft.espresso.library", "ESPRESSO_KEY")
+    | _in("flows.compat.calculating_runs", "write_results_file"),
+    "flows.stages.preflight": _in(_RELAXING, "model_for_guesses"),
+    "flows.stages.rank.ranking": _in(_RELAXING, "Rechecked rank_again")
+    | _in("flows.stages.rank.order", "CLASS_ORDER DEFAULT_ORDER GENERATED_ORDER STABILITY_ORDER")
+    | _in("flows.compat.orders", "RANGE_ORDERS generated_order"),
+    "flows.stages.rank.run": {"Draft": "flows.compat.pending_runs.PendingRun"}
+    | _in("flows.compat.pending_runs", "PendingRun draft_run keep_run rank_library")
+    | _in("flows.stages.rank.keeping", "N_SYMMETRISED"),
+    "flows.stages.refine.choosing": {"shortlist": "best_unrelaxed"}
+    | _in("flows.compat.relaxing_runs", "next_round"),
+    "flows.stages.refine.relax": _in("flows.stages.refine.judge", "MAX_UNDERCUT with_network")
+    | _in("flows.compat.relaxing_runs", "relaxations_table weighing"),
+    "flows.stages.refine.search.rounds": _in(
+        "flows.compat.searching", "SAME_ENERGY SAME_VOLUME distinct"
+    ),
+    "flows.train": _in("flows.compat.tasks", "TRAINING_STEPS"),
     "matformer.choices": {"DEFAULT_FORCE_FIELD": "OFFLINE_FORCE_FIELD"},
     "matformer.trained.catalogue": {"default_model": f"{_RELAXING}.default_model"},
     "flows.stages.train.labels": {
@@ -208,7 +284,8 @@ class _Importer:
             return spec
         if name not in MOVED:
             return None
-        if not name.startswith("matformer.") and PathFinder.find_spec(name, path):
+        is_shared = name.count(".") == 1 and not name.startswith("matformer.")
+        if is_shared and PathFinder.find_spec(name, path):
             return None  # a user's own, in a folder that shares our package's name
         loader: Any = self
         return ModuleSpec(name, loader)
@@ -218,7 +295,10 @@ class _Importer:
 
     def exec_module(self, module: ModuleType) -> None:
         _warn(module.__name__)
-        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+        if module.__name__ in _DISSOLVED:
+            module.__path__ = []
+        else:
+            sys.modules[module.__name__] = import_module(MOVED[module.__name__])
 
     def get_code(self, name: str) -> CodeType:
         """For `python -m`."""

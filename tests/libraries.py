@@ -8,9 +8,9 @@ import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from flows.stages.pipeline import Pipeline
 from flows.stages.requests import ScreenRequest, TrainRequest
 from flows.stages.screening import run_screening
-from flows.stages.steps import Steps
 from flows.stages.training import run_training
 from matformer.trained.catalogue import DEFAULT_MODEL
 from storage.jobs.executors import LocalExecutor
@@ -35,14 +35,14 @@ def screen(workspace, *libraries, models=(), executor=None, **options):
     """Keeps every candidate in the domain unless told otherwise, however good the model is."""
     usual = {"models": list(models) or DEFAULT_MODEL, "min_ewt": 0, "hull": []}
     request = ScreenRequest(library=list(libraries), workspace=workspace.root, **usual | options)
-    steps = Steps(executor=lambda *_: nullcontext(executor or LocalExecutor()))
+    steps = Pipeline(executor=lambda *_: nullcontext(executor or LocalExecutor()))
     return run_screening(request, steps).run
 
 
 def train(workspace, source, target=ENERGY, **options):
     options = {"preset": "compact", "epochs": 1} | options
     request = TrainRequest(source, target, workspace=workspace.root, **options)
-    return run_training(request, Steps()).outcome
+    return run_training(request, Pipeline()).outcome
 
 
 def query(workspace, sql):

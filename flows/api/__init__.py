@@ -1,6 +1,16 @@
 """The Python API, which `matformer` offers under its own name. It starts no server."""
 
-from flows.api.functions import calculate, check, generate, models, screen, search, sql, train
+from flows.api.functions import (
+    calculate,
+    check,
+    generate,
+    models,
+    relax,
+    screen,
+    search,
+    sql,
+    train,
+)
 from flows.api.results import Screening, TrainedModel
 
 __all__ = [
@@ -10,6 +20,7 @@ __all__ = [
     "check",
     "generate",
     "models",
+    "relax",
     "screen",
     "search",
     "sql",

@@ -13,20 +13,21 @@ import polars as pl
 
 from flows.api.given import Library, as_text, named_sources
 from flows.api.results import Screening, TrainedModel
-from flows.runtime.plain import PLAIN_STEPS
+from flows.runtime.plain import PLAIN_PIPELINE
 from flows.runtime.session import has_server
 from flows.stages.generating import GenerationOrder, generate_file
-from flows.stages.on_files import run_calculation, run_check, run_search
+from flows.stages.on_files import run_calculation, run_check, run_relaxation, run_search
 from flows.stages.options import Option, Request, declare_options
+from flows.stages.pipeline import Pipeline
 from flows.stages.requests import (
     CalculateRequest,
     CheckRequest,
+    RelaxRequest,
     ScreenRequest,
     SearchRequest,
     TrainRequest,
 )
 from flows.stages.screening import run_screening
-from flows.stages.steps import Steps
 from flows.stages.training import run_training
 from matformer.choices import AUTO, DEFAULT_MAX_ATOMS
 from matformer.errors import MatformerError
@@ -158,7 +159,7 @@ def generate(
     if isinstance(replace, Mapping):
         replace = [f"{old}={','.join(_texts(new))}" for old, new in replace.items()]
     folder = Workspace(workspace)
-    parents, steps = ([], PLAIN_STEPS) if from_ is None else named_sources(from_, folder)
+    parents, steps = ([], PLAIN_PIPELINE) if from_ is None else named_sources(from_, folder)
     order = GenerationOrder(
         _texts(systems),
         as_text(prototypes),
@@ -178,6 +179,13 @@ def generate(
 
 def _texts(given: str | Sequence[str]) -> list[str]:
     return [given] if isinstance(given, str) else list(given)
+
+
+@_with_options_of(RelaxRequest, "library")
+def relax(library: Library, **options: Any) -> pl.DataFrame:
+    """A row for each crystal, with its relaxed cell and its predicted formation energy."""
+    names, steps = _own_parts(library, options)
+    return run_relaxation(RelaxRequest(library=names, **options), steps)
 
 
 @_with_options_of(CheckRequest, "library", "checks")
@@ -201,9 +209,9 @@ def search(targets: str | Sequence[str], **options: Any) -> pl.DataFrame:
     return run_search(SearchRequest(targets=_texts(targets), **options), steps)
 
 
-def _own_parts(library: Library | None, options: dict[str, Any]) -> tuple[list[str], Steps]:
+def _own_parts(library: Library | None, options: dict[str, Any]) -> tuple[list[str], Pipeline]:
     """Moves what is no name, and so cannot be in a request, from the options to the steps."""
-    names, steps = list[str](), PLAIN_STEPS
+    names, steps = list[str](), PLAIN_PIPELINE
     if library is not None:
         names, steps = named_sources(library, Workspace(options.get("workspace")))
     if not isinstance(options.get("force_field", ""), str):

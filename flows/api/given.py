@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 import xxhash
 
-from flows.runtime.plain import PLAIN_STEPS
-from flows.stages.steps import Steps
+from flows.runtime.plain import PLAIN_PIPELINE
+from flows.stages.pipeline import Pipeline
 from matformer.crystal.crystals import Disordered, crystal_from_structure
 from matformer.errors import CrystalError, MatformerError
 from storage.disk.batch import Batch
@@ -34,7 +34,7 @@ def as_text(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def named_sources(library: Library, workspace: Workspace) -> tuple[list[str], Steps]:
+def named_sources(library: Library, workspace: Workspace) -> tuple[list[str], Pipeline]:
     """The library's sources by name, and steps that know the one that is in memory."""
     if isinstance(library, pl.DataFrame):
         names, snapshot = [], _of_table(library, workspace)
@@ -42,10 +42,10 @@ def named_sources(library: Library, workspace: Workspace) -> tuple[list[str], St
         parts = [(id, as_text(part)) for id, part in _parts(library)]
         names = [part for _, part in parts if isinstance(part, str)]
         if len(names) == len(parts):
-            return names, PLAIN_STEPS
+            return names, PLAIN_PIPELINE
         records = [_record(id, part) for id, part in parts if not isinstance(part, str)]
         snapshot = _stored(list(assemble(records)), workspace)
-    return [*names, GIVEN], replace(PLAIN_STEPS, given={GIVEN: snapshot})
+    return [*names, GIVEN], replace(PLAIN_PIPELINE, given={GIVEN: snapshot})
 
 
 def _parts(library: Any) -> list[tuple[str, Any]]:

@@ -29,6 +29,7 @@ def calibrate(
     orderings: OrderingsOption = None,
 ) -> None:
     """Fit a model's intervals and probabilities to your own results, as a new model."""
+    from flows.cli.running import fetch_with_stored_key
     from flows.stages.evaluating import calibrate_on
     from storage.disk.workspace import Workspace
 
@@ -42,5 +43,6 @@ def calibrate(
         hull_column=hull_column,
         device=device,
         orderings=orderings,
+        fetch=fetch_with_stored_key,
     )
     print_rows(["name", "model_id", "folder"], [[card.name, card.model_id, folder]])

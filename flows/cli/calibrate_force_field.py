@@ -20,6 +20,7 @@ def calibrate_force_field(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Fit a force field's energies to DFT's, so that they count in this workspace's rankings."""
+    from flows.cli.running import fetch_with_stored_key
     from flows.runtime.cluster import choose_executor
     from flows.stages.force_field_calibration import calibrate_force_field as calibrate
     from flows.stages.force_fields import choose_force_field
@@ -27,5 +28,13 @@ def calibrate_force_field(
 
     folder, choice = Workspace(workspace), choose_force_field(force_field, device)
     with choose_executor(folder, dask_scheduler) as executor:
-        figures = calibrate(folder, choice, source, executor, target=target, hulls=hull or [])
+        figures = calibrate(
+            folder,
+            choice,
+            source,
+            executor,
+            target=target,
+            hulls=hull or [],
+            fetch=fetch_with_stored_key,
+        )
     print_rows(list(figures), [list(figures.values())])

@@ -40,8 +40,9 @@ def collect(
     workspace: WorkspaceOption = None,
 ) -> None:
     """Gather DFT results into a library, with formation energies."""
-    from flows.stages.dft.collecting import collect_results
-    from flows.stages.espresso.cluster import collect_exports, exports_in
+    from flows.cli.running import fetch_with_stored_key
+    from flows.stages.dft.espresso.cluster import collect_exports, exports_in
+    from flows.stages.dft.vasp.collecting import collect_results
     from matformer.properties import MP_GGA
     from storage.disk.workspace import Workspace
 
@@ -57,6 +58,7 @@ def collect(
         elements=elements or [MP_GGA],
         hulls=hull or [],
         hull_column=hull_column,
+        fetch=fetch_with_stored_key,
     )
     print_rows(SHOWN, ([row[name] for name in SHOWN] for row in rows))
     for line in summary:

@@ -44,6 +44,7 @@ def evaluate(
     """Measure a model's errors and calibration on labelled crystals."""
     import json
 
+    from flows.cli.running import fetch_with_stored_key
     from flows.stages.evaluating import evaluate_on
     from storage.disk.workspace import Workspace
 
@@ -60,6 +61,7 @@ def evaluate(
         precision=precision,
         device=device,
         orderings=orderings,
+        fetch=fetch_with_stored_key,
     )
     if as_json:
         print(json.dumps(figures))

@@ -44,7 +44,7 @@ def export(
     ] = None,
 ) -> None:
     """Write the best crystals of a run as files for DFT, with a CSV index."""
-    from flows.stages.dft.inputs import SCRIPT_NAME
+    from flows.stages.dft.vasp.inputs import SCRIPT_NAME
     from flows.stages.export import INDEX_NAME, export_run
     from storage.disk.runs import find_run
     from storage.disk.workspace import Workspace

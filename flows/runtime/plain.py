@@ -2,6 +2,6 @@
 
 from flows.report import try_report
 from flows.runtime.cluster import choose_executor
-from flows.stages.steps import Steps
+from flows.stages.pipeline import Pipeline
 
-PLAIN_STEPS = Steps(executor=choose_executor, report=try_report)
+PLAIN_PIPELINE = Pipeline(executor=choose_executor, report=try_report)

@@ -29,7 +29,7 @@ from matformer.trained.metrics import measure, measure_against_hull
 from storage.disk.registry import StoredModel, resolve_model
 from storage.disk.shards import KEY, read_columns
 from storage.disk.workspace import Workspace
-from storage.intake.sources import check_source, fetch_source, require_crystals
+from storage.intake.sources import Fetch, check_source, fetch_source, require_crystals
 from storage.jobs.executors import LocalExecutor
 
 
@@ -47,11 +47,12 @@ def evaluate_on(
     precision: Precision = "exact",
     device: str = "auto",
     orderings: int | None = None,
+    fetch: Fetch = fetch_source,
 ) -> dict[str, Any]:
     """The figures by name."""
     model = resolve_model(workspace, model_name)
     card, given = model.card, (source, target, split_column, hulls, hull_column, orderings)
-    with _opened(workspace, model, *given, precision, device) as (labels, hull):
+    with _opened(workspace, model, *given, precision, device, fetch) as (labels, hull):
         scored = score_split(model, labels, LocalExecutor(), split, precision, device, guess)
         values = scored["label"].to_numpy()
         figures = {"model": card.name, "unit": card.property.error_unit}
@@ -74,11 +75,12 @@ def calibrate_on(
     hull_column: str | None = None,
     device: str = "auto",
     orderings: int | None = None,
+    fetch: Fetch = fetch_source,
 ) -> StoredModel:
     model = resolve_model(workspace, model_name)
     name = name or f"{model.card.name.removesuffix('-calibrated')}-calibrated"
     given = source, target, None, hulls, hull_column, orderings
-    with _opened(workspace, model, *given, "exact", device) as (labels, hull):
+    with _opened(workspace, model, *given, "exact", device, fetch) as (labels, hull):
         levels = partial(_levels, hull) if hull else partial(_own_levels, labels)
         return recalibrate_model(model, labels, name, LocalExecutor(), device, levels)
 
@@ -95,6 +97,7 @@ def _opened(
     orderings: int | None,
     precision: Precision,
     device: str,
+    fetch_into: Fetch,
 ) -> Iterator[tuple[Labels, Hull | None]]:
     """What can be refused is refused before a database is downloaded."""
     card = model.card
@@ -108,7 +111,7 @@ def _opened(
         require_formation_energy(model.title, hull_column)
         check_declared_scales(card, [*hulls, source])
     with workspace.in_use():
-        fetch = partial(fetch_source, workspace)
+        fetch = partial(fetch_into, workspace)
         require_crystals(workspace, snapshot := with_orderings(workspace, fetch(source), orderings))
         wanted = target or card.property.name
         labels = Labels(workspace, snapshot, wanted, split_column, classes=card.property.classes)

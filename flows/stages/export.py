@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 import numpy as np
 
 from flows.stages.dft.calculated import IS_CALCULATED, calculated_guesses
-from flows.stages.dft.candidate import Cell
-from flows.stages.dft.inputs import VaspInputs
+from flows.stages.dft.candidate import StoredCell
+from flows.stages.dft.vasp.inputs import VaspInputs
 from flows.stages.options import require_positive
 from matformer.crystal.crystals import Crystal, structure_of
 from matformer.energies.corrections import quietly
@@ -108,7 +108,7 @@ def export_run(
                 name = stem + _ENDINGS[kind]
                 atoms, guess = _atoms(*(row.pop(key) for key in _STRUCTURE)), row.pop("_guess")
                 if inputs:
-                    inputs.write(partial / stem, atoms, Cell(**guess), row)
+                    inputs.write(partial / stem, atoms, StoredCell(**guess), row)
                 else:
                     _write(partial / name, atoms, kind, cif_cell)
                 if number == 0:
@@ -117,7 +117,13 @@ def export_run(
         if inputs:
             inputs.finish(partial)
         with write_whole(folder) as arriving:
-            shutil.move(partial, arriving)
+            try:
+                shutil.move(partial, arriving)
+            except shutil.Error:  # a list of each file's error, from a copy to another disk
+                raise MatformerError(
+                    f"{folder} could not be written, most likely because its disk is full. "
+                    "Free some space, or name another folder with --output."
+                ) from None
     return exported
 
 
@@ -135,7 +141,7 @@ def _inputs(
 ) -> Any:
     """What writes a DFT code's folders; None for a plain format."""
     if kind == "espresso":
-        from flows.stages.espresso.cluster import EspressoInputs
+        from flows.stages.dft.espresso.cluster import EspressoInputs
 
         return EspressoInputs(workspace, run, Settings.parsed(changes, full=full))
     if changes or full:

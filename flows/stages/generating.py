@@ -37,6 +37,7 @@ from storage.disk.outputs import check_output
 from storage.disk.snapshots import Origin, Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import (
+    Fetch,
     check_source,
     combine,
     current_snapshot,
@@ -205,7 +206,11 @@ def generate_snapshot(
 
 
 def generate_file(
-    workspace: Workspace, order: GenerationOrder, output: Path, given: Mapping[str, Snapshot] = {}
+    workspace: Workspace,
+    order: GenerationOrder,
+    output: Path,
+    given: Mapping[str, Snapshot] = {},
+    fetch: Fetch = fetch_source,
 ) -> int:
     """Check the order and write the library. `given` sources are at hand. Returns the count."""
     order.check(given)
@@ -213,9 +218,5 @@ def generate_file(
     columns, inputs = LIBRARY_SCHEMA.names, files_of(names)
     check_output(output, "is no generated library", PROTOTYPES_KEY, columns, inputs=inputs)
     with workspace.in_use() if names else nullcontext():
-        source = (
-            combine(workspace, [given.get(n) or fetch_source(workspace, n) for n in names])
-            if names
-            else None
-        )
-        return write_library(workspace, order, source, output)
+        parts = [given.get(name) or fetch(workspace, name) for name in names]
+        return write_library(workspace, order, combine(workspace, parts) if parts else None, output)

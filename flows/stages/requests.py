@@ -266,6 +266,11 @@ class _OnCrystals(FileRequest):
 
 
 @dataclass(frozen=True)
+class RelaxRequest(_OnCrystals):
+    keep_cell: Annotated[bool, "Move only the atoms."] = False
+
+
+@dataclass(frozen=True)
 class CheckRequest(_OnCrystals):
     checks: _Checks = None
 

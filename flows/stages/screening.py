@@ -6,12 +6,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
-from flows.stages.checks.stage import ranking_columns
+from flows.stages.dft.espresso.reactions import require_structures
 from flows.stages.disorder.merging import energy_model, only_orderings
-from flows.stages.espresso.files import ready_method
-from flows.stages.espresso.reactions import require_structures
 from flows.stages.generating import GenerationOrder
 from flows.stages.options import listed
+from flows.stages.pipeline import Pipeline
 from flows.stages.preflight import (
     check_hull,
     check_relaxable,
@@ -30,11 +29,13 @@ from flows.stages.rank.references import (
     open_hull,
     require_formation_energy,
 )
-from flows.stages.rank.run import keep_run
-from flows.stages.rank.summary import summary_lines
-from flows.stages.relax.stage import FILLED
+from flows.stages.rank.run import Scored
+from flows.stages.rank.summary import expected_stable, summary_lines
+from flows.stages.refine.calculate import ready_method
+from flows.stages.refine.check import ranking_columns
+from flows.stages.refine.run import Plan
+from flows.stages.refine.shortlist import Resources
 from flows.stages.requests import SELF, ScreenRequest
-from flows.stages.steps import Steps
 from flows.stages.train.job import Training
 from flows.stages.train.upkeep import default_targets, keep_in_service
 from matformer.methods.espresso import Espresso
@@ -58,64 +59,48 @@ class Screened(NamedTuple):
 
 class _Context(NamedTuple):
     request: ScreenRequest
-    steps: Steps
+    steps: Pipeline
     workspace: Workspace
     executor: Executor
     fetch: Callable[[str], Snapshot]
 
 
-def run_screening(request: ScreenRequest, steps: Steps) -> Screened:
+def run_screening(request: ScreenRequest, steps: Pipeline) -> Screened:
     """Gather the candidates, train what is due, score, rank, refine the best, and publish."""
     started_at = datetime.now(UTC)
     workspace = Workspace(request.workspace)
     models = check_screening(request, steps)
     checks = steps.checks_of(listed(request.checks), has_hull=bool(request.hulls))
-    columns, dft = ranking_columns(checks), _dft(request)
+    dft = _dft(request)
     choice = steps.relaxer(request) if request.relax or checks or dft else None
     with workspace.in_use(), steps.executor(workspace, request.dask_scheduler) as executor:
         context = _Context(request, steps, workspace, executor, steps.fetcher(workspace))
         candidates = _candidates(context)
         trained = _train(context, candidates) if request.trains else []
         models = models or choose_models(workspace, [o.in_service for o in trained if o.in_service])
-        check_request(workspace, candidates, [model.title for model in models], request, columns)
+        titles = [model.title for model in models]
+        check_request(workspace, candidates, titles, request, ranking_columns(checks))
         models, hull = _with_hull(context, models)
         if dft:
             require_structures(hull)
         warn_if_unrelaxed(candidates, models)
         work = _score(context, candidates, models)
-        with workspace.scratch() as scratch:
-            awaited = [
-                *columns,
-                *["parent"] * bool(checks),
-                *["judged_by"] * bool(request.relax or dft),
-            ]
-            awaited += FILLED if request.relax else ()
-            pending = steps.rank(
-                workspace,
-                candidates,
-                models,
-                request,
-                work,
-                started_at,
-                hull,
-                scratch,
-                columns,
-                awaited,
+        scored = Scored(workspace, candidates, models, request, work, started_at, hull)
+        plan = None
+        if choice:
+            plan = Plan(
+                Resources(workspace, choice, executor),
+                n_relaxed=request.relax or 0,
+                checks=checks,
+                n_checked=request.check_top,
+                dft=dft,
+                n_calculated=request.dft or 0,
             )
-            if request.relax:
-                pending = steps.relax(workspace, pending, models, request.relax, choice, executor)
-            if checks:
-                n_top = request.check_top
-                pending = steps.check(workspace, pending, models, n_top, checks, choice, executor)
-            if dft:
-                pending = steps.calculate(
-                    workspace, pending, models, request.dft, dft, choice, executor
-                )
-            run = keep_run(workspace, pending)
+        run = steps.rank_and_refine(scored, plan)
         return _tell(context, run, trained, published=steps.publish(workspace))
 
 
-def check_screening(request: ScreenRequest, steps: Steps) -> list[StoredModel]:
+def check_screening(request: ScreenRequest, steps: Pipeline) -> list[StoredModel]:
     """Refuse what can be refused before anything is fetched. Gives the models that exist."""
     workspace = Workspace(request.workspace)
     names = named_models(workspace, request) or default_models(request)[:1]
@@ -217,6 +202,8 @@ def _with_hull(
 
 def _tell(context: _Context, run: Run, trained: list[TrainingOutcome], published: bool) -> Screened:
     workspace, lines = context.workspace, summary_lines(run)
+    if expected := expected_stable(workspace, run):
+        lines.append(expected.sentence)
     if report := context.steps.report(workspace, run):
         lines.append(f"The report is {report}.")
     for line in lines:

@@ -4,8 +4,8 @@ import logging
 from functools import partial
 from typing import NamedTuple
 
+from flows.stages.pipeline import Pipeline
 from flows.stages.requests import TrainRequest
-from flows.stages.steps import Steps
 from matformer.learning.torchrun import run_on_first
 from matformer.numerics.devices import choose_device
 from storage.disk.registry import TrainingOutcome, resolve_model
@@ -20,7 +20,7 @@ class Trained(NamedTuple):
     summary: list[str]
 
 
-def check_training(request: TrainRequest, steps: Steps) -> None:
+def check_training(request: TrainRequest, steps: Pipeline) -> None:
     """Refuse what can be refused before anything is fetched."""
     from matformer.learning.spreading import count_ranks
 
@@ -31,11 +31,11 @@ def check_training(request: TrainRequest, steps: Steps) -> None:
     count_ranks(request.devices, choose_device(request.device))
 
 
-def run_training(request: TrainRequest, steps: Steps) -> Trained:
+def run_training(request: TrainRequest, steps: Pipeline) -> Trained:
     return run_on_first(partial(_run_training, request, steps))
 
 
-def _run_training(request: TrainRequest, steps: Steps) -> Trained:
+def _run_training(request: TrainRequest, steps: Pipeline) -> Trained:
     check_training(request, steps)
     workspace = Workspace(request.workspace)
     with workspace.in_use(), steps.executor(workspace, request.dask_scheduler) as executor:

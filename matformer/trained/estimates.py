@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from statistics import NormalDist
 
 import numpy as np
 import polars as pl
@@ -28,6 +29,30 @@ MIN_GROUP = 5  # held-out labels for a calibration of its own
 def centres(quantity: Property, scores: pl.DataFrame) -> Floats:
     """The predictions as they are learned and judged: after the transform, within the bounds."""
     return quantity.bounded(scores["estimate"].to_numpy())
+
+
+def with_measured(scores: pl.DataFrame, values: pl.Series, deviation: float) -> pl.DataFrame:
+    """Put measured values, as by DFT, in the place of the predictions where they are not null.
+
+    Their errors are normal with this standard deviation, and no model's calibration applies.
+    """
+    is_measured = values.is_not_null()
+    return scores.with_columns(
+        estimate=pl.coalesce(values, pl.col("estimate").cast(pl.Float64)),
+        in_domain=pl.col("in_domain") | is_measured,
+        deviation=pl.when(is_measured).then(deviation),
+    )
+
+
+def _deviations(scores: pl.DataFrame) -> Floats:
+    """Of the rows that `with_measured` replaced, and NaN for the others."""
+    return scores["deviation"].to_numpy() if "deviation" in scores else np.full(len(scores), np.nan)
+
+
+def _normal_below(gaps: Floats | float, deviations: Floats) -> Floats:
+    chances, rows = np.full(len(deviations), np.nan), ~np.isnan(deviations)
+    chances[rows] = [NormalDist().cdf(span) for span in (gaps / deviations)[rows]]
+    return chances
 
 
 def _signals(scores: pl.DataFrame) -> Floats:
@@ -115,7 +140,12 @@ def describe(card: ModelCard, scores: pl.DataFrame, threshold: float | None = No
         within = calibration.share_below(limit / scale) - calibration.share_below(-limit / scale)
         return np.stack([scale * min(below, 0), scale * max(above, 0), within])
 
-    below, above, p_within = _calibrated(card, scores, spread)
+    deviations = _deviations(scores)
+    reach = NormalDist().inv_cdf((1 + COVERAGE) / 2) * deviations
+    normal = [-reach, reach, 2 * _normal_below(limit, deviations) - 1]
+    below, above, p_within = np.where(
+        np.isnan(deviations), _calibrated(card, scores, spread), normal
+    )
     return pl.DataFrame(
         {
             "value": quantity.from_learned(centre),
@@ -135,9 +165,11 @@ def class_names(quantity: Property, values: pl.Series) -> pl.Series:
 def probability_below(card: ModelCard, scores: pl.DataFrame, limits: ArrayLike) -> Floats:
     """The calibrated chance that each true value is at most its limit, in the property's unit."""
     gaps = card.property.to_learned(np.asarray(limits, np.float64)) - centres(card.property, scores)
-    return _calibrated(
+    predicted = _calibrated(
         card, scores, lambda calibration, scale: calibration.share_below(gaps / scale)
     )
+    deviations = _deviations(scores)
+    return np.where(np.isnan(deviations), predicted, _normal_below(gaps, deviations))
 
 
 def chance_between(
@@ -162,4 +194,6 @@ def chance_metal(card: ModelCard, scores: pl.DataFrame) -> Floats:
 def chance_stable(card: ModelCard, scores: pl.DataFrame, hull_energies: ArrayLike) -> Floats:
     """The chance that each true energy is on or below the hull."""
     chances = probability_below(card, scores, hull_energies)
-    return card.stability.chance(chances) if card.stability else chances
+    if not card.stability:
+        return chances
+    return np.where(np.isnan(_deviations(scores)), card.stability.chance(chances), chances)

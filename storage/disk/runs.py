@@ -59,6 +59,18 @@ class RunColumn(BaseModel):
     is_verdict: bool = False  # where it is false, a crystal ranks lower
 
 
+# Rows that come first: those that failed no check, relaxed or known ones, those in every range.
+Tier = Literal["passed", "refined", "in_range"]
+
+
+class Order(BaseModel):
+    """How a ranking is sorted: by each of its tiers in turn, and then by one kind of sort keys."""
+
+    by: Literal["value", "stability", "plausibility", "user"]  # the user's are in `order_by`
+    weighs_range: bool = False  # `p_in_range` is a factor of the keys
+    tiers: list[Tier] = []
+
+
 class RunSettings(BaseModel):
     models: list[RunModel]  # the filters apply to the first
     ewt_threshold: float  # as applied
@@ -73,6 +85,7 @@ class RunSettings(BaseModel):
     ranges: dict[str, tuple[float | None, float | None]] = {}
     aims: dict[str, int] = {}  # 1 if higher is better, else -1
     has_judges: bool = False  # an earlier release's ranking lacks `judged_by` and the like
+    order: Order | None = None  # an earlier release recorded only `order_by`
 
 
 class Work(BaseModel):

@@ -122,14 +122,15 @@ class _Sorter:
 
 
 def _draft_shard(scratch: Path, parts: list[pa.Table]) -> _Draft:
-    tables = [_described(part) for part in parts]
+    tables = [described(part) for part in parts]
     schema = _common_schema(table.schema for table in tables)
     table = pa.concat_tables(conform(table, schema) for table in tables)
     n_atoms = sum(len(chunk.flatten()) for chunk in table["numbers"].chunks)
     return _Draft(_write(scratch, table), len(table), schema, n_atoms)
 
 
-def _described(table: pa.Table) -> pa.Table:
+def described(table: pa.Table) -> pa.Table:
+    """Add the columns of a structure shard to rows that have `id` and the cell."""
     crystals = Crystals.from_arrow(table)
     columns = {
         **{name: table[name] for name in ("id", *STRUCTURE_SCHEMA.names)},

@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 READERS_VERSION = 5
 SCALE_KEY = "energy_scale"  # in a Parquet file's metadata
 
+Fetch = Callable[[Workspace, str], Snapshot]  # `fetch_source`, or a task that calls it
+
 
 def full_name(source: str) -> str:
     """The source's name, which means the same from any working directory."""

@@ -110,8 +110,9 @@ TABLES = {
             ),
             "p_stable": Column(
                 "DOUBLE",
-                "Probability of lying on or below the hull by both distances, and below its "
-                "rivals; null with no hull, or one that lacks an element's compounds",
+                "Probability that this very structure is stable: on or below the hull, and below "
+                "competing candidates and its own polymorphs; null with no hull, or one that lacks "
+                "an element's compounds",
             ),
             "known": Column("BOOLEAN", "The hull's reference has this crystal; null with no hull"),
             "no_known_compounds": Column(
@@ -154,6 +155,11 @@ TABLES = {
             "judged_by": Column("VARCHAR", "network, force field or DFT"),
             "force_field": Column("VARCHAR", "What relaxed this row's cell"),
             "parent": Column("VARCHAR", "The candidate that this one was made from, in this run"),
+            "p_formula_stable": Column(
+                "DOUBLE",
+                "Probability that some structure of this formula is stable; for a relaxed row, "
+                "by the relaxed and the known structures alone",
+            ),
         },
     ),
     "relaxations": Table(

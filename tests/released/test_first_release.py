@@ -1,6 +1,6 @@
 """Programs written for the first release, whose stages lay in `storage`."""
 
-# ruff: noqa: I001 (an old path has no folder, and would be sorted as another project's)
+
 
 from datetime import UTC, datetime
 from functools import partial
@@ -13,7 +13,6 @@ from tests.released.reading import DISTINCT, MOVED_IS_FINE, by_id, table_of
 
 pytestmark = MOVED_IS_FINE
 MODEL = "mp-gga-formation-energy-unrelaxed"
-TAKES_NO_CRITERIA = pytest.mark.xfail(strict=True, raises=AttributeError, reason="lacks `ranges`")
 
 
 def test_screen_libraries(workspace, files):
@@ -39,7 +38,6 @@ def test_screen_libraries(workspace, files):
     assert new_at_the_top(workspace, run) is None
 
 
-@TAKES_NO_CRITERIA
 def test_check_request_takes_criteria(scored):
     from matformer.errors import MatformerError
     from storage.screening import Criteria, check_request
@@ -50,7 +48,6 @@ def test_check_request_takes_criteria(scored):
         check_request(*given, Criteria(where="colour = 'red'"))
 
 
-@TAKES_NO_CRITERIA
 def test_rank_library_takes_criteria(scored):
     from storage.screening import Criteria, rank_library
 
@@ -61,7 +58,6 @@ def test_rank_library_takes_criteria(scored):
     assert by_id(ranked)["magnesia"]["known_as"] == "periclase"
 
 
-@TAKES_NO_CRITERIA
 def test_a_flow_of_ones_own_from_the_tasks(prefect_server, workspace, files):
     from prefect import flow
 

@@ -1,6 +1,6 @@
 """Programs written for the second release, which had `Steps`, a `Draft` and `--relax`."""
 
-# ruff: noqa: I001 (an old path has no folder, and would be sorted as another project's)
+
 
 from dataclasses import replace
 
@@ -41,7 +41,6 @@ def test_steps_that_are_wrapped_are_each_called_in_turn(workspace, files):
     assert column(workspace, "SELECT relaxed FROM latest_rankings") == [True]
 
 
-@pytest.mark.xfail(strict=True, raises=TypeError, reason="`rank` is given ten arguments")
 def test_a_rank_step_of_eight_arguments(workspace, files):
     from flows.stages.rank.run import draft_run
     from flows.stages.screening import run_screening
@@ -154,7 +153,6 @@ def test_rank_again_filters_by_the_new_figures(scored, draft):
     assert [(step.name, step.removed, step.left) for step in steps] == [("relaxed_where", 1, 3)]
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="it orders by the value alone")
 def test_rank_again_puts_relaxed_rows_first_and_broken_ones_last(scored, draft):
     figures = {"id": ["alloy"], "value": [-0.1]}
     ranked, _ = ranked_again(scored, draft(sources=None), figures, broken=["lime"])

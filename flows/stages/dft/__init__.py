@@ -1,1 +1,1 @@
-"""The round trip to DFT: VASP's inputs on the way out, and its results on the way back."""
+"""The round trip to DFT: what the codes share, and each code in a folder of its own."""

@@ -12,7 +12,7 @@ from storage.disk.records import Record
 RECORD_NAME = "matformer.json"
 
 
-class Cell(BaseModel):
+class StoredCell(BaseModel):
     """A crystal in JSON. Under the usual names, the readers would take it for a second input."""
 
     vectors: list[FiniteFloat]  # 9 values, Å
@@ -72,5 +72,5 @@ class Candidate(Record):
     model: str
     energy_scale: str | None  # the model's
     promise: Promise
-    guess: Cell  # as it was screened, before any force field relaxed it
+    guess: StoredCell  # as it was screened, before any force field relaxed it
     folder: str | None = None  # its name when it was exported

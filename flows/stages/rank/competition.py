@@ -31,10 +31,12 @@ def rivalry(
     workspace: Workspace, hull: Hull, pool: list[Path], *, are_checked: bool
 ) -> pl.DataFrame:
     """`compete` for a pool. A duplicate gets the figures of its original."""
-    floor = 0 if are_checked else LEAST_CHANCE
+    if are_checked:
+        columns, among = f"{NEEDED}, duplicate_of", "true"
+    else:
+        columns, among = NEEDED, f"duplicate_of IS NULL AND p_stable >= {LEAST_CHANCE}"
     best = f"""
-        SELECT {NEEDED} FROM {scan(pool)}
-        WHERE {ELIGIBLE} AND duplicate_of IS NULL AND p_stable >= {floor}
+        SELECT {columns}, p_formula_stable FROM {scan(pool)} WHERE {ELIGIBLE} AND {among}
         ORDER BY p_stable DESC, id LIMIT {MOST_COMPETING}
     """
     shared = f"""
@@ -48,13 +50,14 @@ def rivalry(
 
 
 def compete(hull: Hull, rows: pl.DataFrame, *, are_checked: bool) -> pl.DataFrame:
-    """`id`, `e_above_rivals`, `rivals` and the `p_stable` that is left.
+    """Set candidates against each other. Gives `e_above_rivals`, `rivals` and the chances left.
 
-    Unchecked candidates count as rivals only at the top of their intervals, or the worst
-    underestimate among them would beat the truth.
+    Unchecked candidates compete only at their upper bounds, or the worst underestimate among them
+    would beat the truth. A duplicate does not compete, and gets no row.
     """
+    originals = rows.filter(pl.col("duplicate_of").is_null()) if "duplicate_of" in rows else rows
     doubt = 0.0 if are_checked else pl.col("upper") - pl.col("value")
-    found = against_rivals(hull, rows.with_columns(energy=ENERGY + doubt), rows)
+    found = against_rivals(hull, originals.with_columns(energy=ENERGY + doubt), rows)
     lowest = pl.col("decomposition").list.first().struct.field("id")
     is_lowered = pl.col("level") < pl.col("hull_energy") - ON_THE_HULL
     is_challenged = is_lowered & lowest.ne_missing(pl.col("id"))
@@ -63,9 +66,15 @@ def compete(hull: Hull, rows: pl.DataFrame, *, are_checked: bool) -> pl.DataFram
         rivals=pl.when(is_challenged).then(decomposition_text(found["decomposition"])),
     )
     spans = rows.select(-pl.col("e_above_rivals") / DEVIATION).to_series()
-    rows = rows.with_columns(p_stable=pl.min_horizontal("p_stable", ndtr(spans).fill_nan(None)))
+    left = pl.min_horizontal("p_stable", ndtr(spans).fill_nan(None))
+    # A formula loses nothing to its own polymorphs, and they alone lie under it if one phase does.
+    unrivalled = rows.get_column("p_formula_stable", default=rows["p_stable"])
+    of_formula = pl.when(pl.col("decomposition").list.len() == 1).then(unrivalled).otherwise(left)
+    rows = rows.with_columns(p_stable=left, p_formula_stable=of_formula)
+    rows = rows.with_columns(pl.col("p_formula_stable").max().over("formula"))
+    rows = rows.join(originals, on="id", how="semi", maintain_order="left")
     shared = among_polymorphs() if are_checked else pl.col("p_stable")
-    return rows.select("id", "e_above_rivals", "rivals", p_stable=shared)
+    return rows.select("id", "e_above_rivals", "rivals", shared, "p_formula_stable")
 
 
 def against_rivals(hull: Hull, rivals: pl.DataFrame, rows: pl.DataFrame) -> pl.DataFrame:

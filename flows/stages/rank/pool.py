@@ -1,7 +1,7 @@
 """From raw scores to a run's predictions, and to the pool of candidates that it ranks.
 
 The pool has a row for each candidate, with every column that `--where` and `--order-by` can name.
-It is made a shard at a time, so a further estimate is one more step in `estimate_shard`.
+It is made a shard at a time, so a further estimate is one more step in `estimate_rows`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from flows.stages.rank.aims import Range, chance_columns
 from flows.stages.rank.cautions import with_cautions
 from flows.stages.rank.copies import Copies
 from flows.stages.rank.novelty import KnownCompounds
-from flows.stages.rank.stability import stability_of
+from flows.stages.rank.stability import OWN_FORMULA_CHANCE, stability_of
 from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.crystal.oxidation import oxidation_columns
 from matformer.generation.candidates import LIBRARY_SCHEMA
@@ -31,6 +31,7 @@ from storage.disk.runs import RunModel
 from storage.disk.shards import read_columns, write_shard
 from storage.disk.snapshots import DESCRIPTION_SCHEMA, Snapshot
 
+BY_NETWORK, BY_FORCE_FIELD, BY_DFT = "network", "force field", "DFT"  # the values of `judged_by`
 # Null without a hull.
 HULL_SCHEMA = pa.schema(
     [
@@ -47,6 +48,7 @@ YIELDING_SCHEMA = pa.schema(
         ("charge_balanced", pa.bool_()),
         ("space_group", pa.int32()),
         *((n, pa.string()) for n in ("oxidation_states", "judged_by", "force_field", "parent")),
+        ("p_formula_stable", pa.float64()),
     ]
 )
 # Of the first model.
@@ -81,7 +83,7 @@ class Extras(NamedTuple):
     known: KnownCompounds | None = None
     awaited: Mapping[str, pl.Series] = {}  # the checks' columns, each with no rows
     finds_symmetry: bool = False  # of every row, which takes longer than scoring it
-    marks: Mapping[str, pl.Expr] = {}  # of refined cells: `judged_by` and the like
+    marks: Mapping[str, pl.Expr | pl.Series] = {}  # of refined cells: `judged_by` and the like
     ranges: Mapping[str, Range] = {}
 
 
@@ -148,51 +150,95 @@ def estimate_shard(
     candidates = read_candidates(structures, library)
     marks = copies.read(index, len(candidates))
     scores = [model.read(start, len(candidates)) for model in models]
-    tables = [
-        _predictions(model, own, candidates, library).with_columns(marks["duplicate_of"])
-        for model, own in zip(models, scores, strict=True)
-    ]
     crystals = Crystals.from_arrow(read_columns(structures, STRUCTURE_SCHEMA.names))
-    estimates = tables[0].with_columns(
-        *oxidation_columns(crystals), relaxed=False, judged_by=pl.lit("network")
+    first = models[0].card, scores[0], models[0].used.threshold
+    estimates = estimate_rows(crystals, candidates, marks, *first, hull, extras)
+    if is_generated(library) and not extras.finds_symmetry:
+        given = pl.Series(candidates[library.columns["space_group"]])
+        estimates = estimates.with_columns(space_group=given.cast(pl.Int32, strict=False))
+    predicted, ranked_from = tabulate(library, candidates, estimates, models, scores, extras)
+    repetitive = ["model_id", "property", "unit", "threshold"]
+    return (
+        write_shard(predictions, predicted.to_arrow(), use_dictionary=repetitive),
+        write_shard(pool, ranked_from, use_dictionary=["elements.list.element", *_REPEATED]),
     )
+
+
+def estimate_rows(
+    crystals: Crystals,
+    candidates: pa.Table,
+    marks: pl.DataFrame,
+    card: ModelCard,
+    scores: pl.DataFrame,
+    threshold: float | None,
+    hull: Hull | None,
+    extras: Extras,
+) -> pl.DataFrame:
+    """Work out the columns of `ESTIMATE_SCHEMA` from the first model's scores.
+
+    `candidates` has `id`, `formula` and `chemsys`, and `marks` is what `Copies` gives.
+    """
+    described = pl.DataFrame(candidates.select(["id", "formula", "chemsys"]))
+    estimates = _described(card, scores, threshold).with_columns(
+        *described,
+        marks["duplicate_of"],
+        *oxidation_columns(crystals),
+        relaxed=False,
+        judged_by=pl.lit(BY_NETWORK),
+    )
+    estimates = estimates.with_columns(**extras.marks)
     if extras.finds_symmetry:
         groups = [space_group_of(crystals[c]) for c in range(len(crystals))]
         estimates = estimates.with_columns(space_group=pl.Series(groups, dtype=pl.Int32))
-    elif is_generated(library):
-        given = pl.Series(candidates[library.columns["space_group"]])
-        estimates = estimates.with_columns(space_group=given.cast(pl.Int32, strict=False))
-    described = pl.DataFrame(candidates.select(["formula", "chemsys"]))
-    estimates = estimates.with_columns(**extras.marks)
     if hull:
-        is_refined, by_model = bool(extras.marks), (estimates["judged_by"] != "DFT").to_numpy()
-        judged = models[0].card, scores[0], marks
-        stability = stability_of(hull, crystals, *judged, exact=is_refined, is_modelled=by_model)
-        estimates = estimates.with_columns(*stability, described["formula"])
+        is_refined, by_model = bool(extras.marks), (estimates["judged_by"] != BY_DFT).to_numpy()
+        stability = stability_of(
+            hull, crystals, card, scores, marks, exact=is_refined, is_modelled=by_model
+        )
+        estimates = estimates.with_columns(*stability)
         estimates = with_cautions(hull, crystals, estimates, is_refined=is_refined)
+        estimates = estimates.with_columns(p_formula_stable=OWN_FORMULA_CHANCE)
     if extras.known:
         estimates = estimates.hstack(extras.known.columns(described.hstack(marks)))
+    return estimates
+
+
+def tabulate(
+    library: Snapshot,
+    candidates: pa.Table,
+    estimates: pl.DataFrame,
+    models: Sequence[ScoredModel],
+    scores: Sequence[pl.DataFrame],
+    extras: Extras,
+) -> tuple[pl.DataFrame, pa.Table]:
+    """Give some candidates' rows of the table `predictions`, and their rows of the pool."""
+    described = [estimates] + [
+        _described(model.card, own, model.used.threshold)
+        for model, own in zip(models[1:], scores[1:], strict=True)
+    ]
+    tables = [
+        _predictions(model, own, candidates, library).with_columns(estimates["duplicate_of"])
+        for model, own in zip(models, described, strict=True)
+    ]
     predicted = {
         model.used.column: as_predicted(model.card.property, table["value"])
         for model, table in zip(models, tables, strict=True)
     } | {name: empty.clear(len(candidates)) for name, empty in extras.awaited.items()}
     chances = chance_columns(models, scores, extras.ranges)
     predicted |= {name: values for name, values in chances.items() if name in extras.awaited}
-    ranked_from = pool_table(
-        candidates, own_columns(library, list(predicted)), estimates, predicted
-    )
-    repetitive = ["model_id", "property", "unit", "threshold"]
-    return (
-        write_shard(predictions, pl.concat(tables).to_arrow(), use_dictionary=repetitive),
-        write_shard(pool, ranked_from, use_dictionary=["elements.list.element", *_REPEATED]),
-    )
+    own = own_columns(library, list(predicted))
+    return pl.concat(tables), pool_table(candidates, own, estimates, predicted)
+
+
+def _described(card: ModelCard, scores: pl.DataFrame, threshold: float | None) -> pl.DataFrame:
+    estimates = describe(card, scores, threshold).cast(pl.Float64).fill_nan(None)
+    return estimates.hstack(scores.select("in_domain", "seen_in_training"))
 
 
 def _predictions(
-    model: ScoredModel, scores: pl.DataFrame, candidates: pa.Table, library: Snapshot
+    model: ScoredModel, estimates: pl.DataFrame, candidates: pa.Table, library: Snapshot
 ) -> pl.DataFrame:
     used = model.used
-    estimates = describe(model.card, scores, used.threshold).cast(pl.Float64).fill_nan(None)
     quantity = model.card.property
     classes = class_names(quantity, estimates["value"]) if quantity.classes else pl.lit(None)
     return estimates.select(
@@ -205,8 +251,8 @@ def _predictions(
         "upper",
         pl.lit(used.threshold, pl.Float64).alias("threshold"),
         "p_within",
-        scores["in_domain"],
-        scores["seen_in_training"],
+        "in_domain",
+        "seen_in_training",
         _labels(model.card.property, candidates, library),
         classes.cast(pl.String).alias("predicted_class"),
     )

@@ -6,13 +6,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, get_args
 
 import polars as pl
 import pyarrow as pa
 
 from flows.stages.rank.conditions import columns_named, condition_without
+from flows.stages.rank.order import key_sql, plain_order, tier_sql
 from flows.stages.rank.pool import (
+    BY_DFT,
     ESTIMATE_SCHEMA,
     YIELDING_SCHEMA,
     as_predicted,
@@ -23,12 +25,11 @@ from flows.stages.rank.pool import (
     read_candidates,
 )
 from matformer.errors import MatformerError
-from matformer.generation.candidates import GENERATED_COLUMN
 from matformer.properties import Property
 from storage.disk.engine import column_types, connect, copy_to, identifier, one_line, scan
 from storage.disk.own_columns import CLASH_PREFIX
-from storage.disk.runs import RunColumn, RunHull, RunSettings, Step
-from storage.disk.shards import as_shard, read_columns, write_shard
+from storage.disk.runs import Order, RunColumn, RunSettings, Step, Tier
+from storage.disk.shards import as_shard, write_shard
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.published.schema import TABLES
@@ -36,22 +37,6 @@ from storage.published.schema import TABLES
 if TYPE_CHECKING:
     from storage.disk.engine import Connection
 
-DEFAULT_ORDER = "value"
-CLASS_ORDER = "value, p_within DESC"
-# p_stable is flat past the calibration's tails, where the distance in interval widths still tells.
-STABILITY_ORDER = """
-    p_stable DESC, no_known_compounds,
-    greatest(e_above_hull, e_above_hull_strict) / if(known, 1, upper - lower), value
-"""
-# Unchecked, the highest p_stable goes to underestimates, and to whatever fills a gap in the hull.
-# The generator's prior holds those back. The power was chosen on validation crystals.
-GENERATED_ORDER = "plausibility * p_stable ** 3 DESC, e_above_hull"
-# With `--range`: in place of that order, and of those with and without a hull.
-RANGE_ORDERS: dict[str | bool, str] = {
-    GENERATED_ORDER: "plausibility * p_stable ** 3 * p_in_range DESC, e_above_hull",
-    True: "p_stable * p_in_range DESC, e_above_hull",
-    False: "p_in_range DESC",
-}
 N_TRIAL_ROWS = 2048
 
 
@@ -62,7 +47,7 @@ class Filter(NamedTuple):
 
 
 class Revision(NamedTuple):
-    """What later stages change in a pool."""
+    """What a shortlist changes in a pool."""
 
     among: Path | None = None  # a first ranking; only its crystals and the refined ones stay
     refined: Sequence[Path] = ()  # pools whose rows take the place of earlier ones of their id
@@ -101,16 +86,6 @@ def check_sql(
                 connection.execute(f"SELECT id FROM pool ORDER BY {_order(order_by)}").fetchall()
 
 
-def generated_order(workspace: Workspace, library: Snapshot, hull: RunHull | None) -> str | None:
-    """The default order for a library that is all generated, against a hull of DFT results."""
-    if not hull or hull.relative or not {GENERATED_COLUMN, "plausibility"} <= set(library.columns):
-        return None
-    name = library.columns["plausibility"]
-    priors = (read_columns(path, [name])[name] for path in library.paths(workspace))
-    is_complete = all(each.type == pa.float64() and not each.null_count for each in priors)
-    return GENERATED_ORDER if is_complete else None
-
-
 def no_values(checks: Mapping[str, RunColumn]) -> dict[str, pl.Series]:
     kinds = {"float": pl.Float64, "int": pl.Int64, "bool": pl.Boolean, "str": pl.String}
     return {name: pl.Series(name, [], kinds[each.type]) for name, each in checks.items()}
@@ -126,32 +101,38 @@ def rank_pool(
 ) -> tuple[Path, list[Step]]:
     """Write the ranking into `folder`, and count what each filter removed.
 
-    A condition waits until its columns are filled. What has been checked comes before what has not.
+    A condition or a sort key waits until its columns are filled.
     """
     folder.mkdir(exist_ok=True)
     with connect(workspace) as connection, _blaming("--where or --order-by"):
         ours = _open_pool(connection, library, pool, revision)
-        where, order_by, awaited = settings.where, settings.order_by, revision.awaited - set(ours)
-        if awaited:
-            where = where and condition_without(connection, where, awaited)
-            order_by = None if awaited & columns_named(connection, None, order_by) else order_by
-        stability = STABILITY_ORDER
-        for name, hidden in ours.items():
-            stability = stability.replace(name, hidden)
-        usual = CLASS_ORDER if settings.models[0].classes else DEFAULT_ORDER
-        order = order_by or (stability if settings.hull else usual)
-        if revision.refined_first:
-            connection.register("broken", pa.table({"id": pa.array(revision.broken, pa.string())}))
-            order = f"(relaxed OR known) IS true DESC, id IN (FROM broken), {order}"
-        if revision.among and order_by in (None, GENERATED_ORDER, *RANGE_ORDERS.values()):
-            verdicts = (identifier(name) for name, c in settings.checks.items() if c.is_verdict)
-            passed = "".join(f" AND {verdict}" for verdict in verdicts)
-            order = f"coalesce((true{passed})::INT, 0.5) DESC, {order}"
-        filters = _filters(settings.model_copy(update={"where": where}))
+        where, awaited = settings.where, revision.awaited - set(ours)
+        if where and awaited:
+            where = condition_without(connection, where, awaited)
+        filters = _filters(settings.model_copy(update={"where": where}), ours)
+        order = _order_now(connection, settings, revision, ours)
         ranking, steps = _rank(connection, settings, filters, _order(order), ours, folder)
     n_usable = library.n_crystals
     first = Step(name="rejected", removed=library.n_rejected, left=n_usable, description="unusable")
     return ranking, [first, *steps]
+
+
+def _order_now(
+    connection: Connection, settings: RunSettings, revision: Revision, ours: Mapping[str, str]
+) -> str:
+    """The run's order as SQL, without what has to wait for a later stage."""
+    order = settings.order or (Order(by="user") if settings.order_by else plain_order(settings))
+    named = columns_named(connection, None, settings.order_by) if order.by == "user" else set()
+    if named & (revision.awaited - set(ours)):
+        order = order.model_copy(update={"by": plain_order(settings).by})
+    keys = key_sql(order, settings)
+    for name, hidden in ours.items() if order.by != "user" else ():
+        keys = keys.replace(name, hidden)
+    is_due = {"passed": bool(revision.among), "refined": revision.refined_first, "in_range": True}
+    wanted = {*order.tiers, "refined"}  # a stage may refine a run that did not foresee it
+    tiers = [tier_sql(tier, settings) for tier in get_args(Tier) if tier in wanted and is_due[tier]]
+    connection.register("broken", pa.table({"id": pa.array(revision.broken, pa.string())}))
+    return ", ".join([*tiers, keys])
 
 
 def _open_pool(
@@ -170,6 +151,7 @@ def _open_pool(
         new = ", ".join(f"coalesce(new.{name}, old.{name}) AS {name}" for name in names)
         joined = f"({rows}) AS old LEFT JOIN figures_{n} AS new USING (id)"
         rows = f"SELECT old.* REPLACE ({new}) FROM {joined}"
+    rows = _with_formula_chances(connection, rows)
     taken = {name.lower() for name in library.columns.values()}
     taken -= {"space_group"} if is_generated(library) else set()
     ours = {name: identifier(f"run:{name}") for name in YIELDING_SCHEMA.names if name in taken}
@@ -179,6 +161,21 @@ def _open_pool(
         )
     connection.execute(f"CREATE VIEW pool AS {rows}")
     return ours
+
+
+def _with_formula_chances(connection: Connection, rows: str) -> str:
+    """Give each row its formula's best chance. No unrelaxed row counts for a relaxed one."""
+    connection.execute(f"""
+        CREATE TABLE formula_chances AS
+        SELECT formula, max(p_formula_stable) AS of_all,
+               max(p_formula_stable) FILTER (relaxed OR known) AS of_refined
+        FROM ({rows}) WHERE (in_domain OR known) AND p_formula_stable IS NOT NULL GROUP BY formula
+    """)
+    chance = "if(own.relaxed, best.of_refined, best.of_all)"
+    return f"""
+        SELECT own.* REPLACE ({chance} AS p_formula_stable)
+        FROM ({rows}) AS own LEFT JOIN formula_chances AS best USING (formula)
+    """
 
 
 def _rank(
@@ -214,13 +211,14 @@ def _rank(
     return as_shard(folder / "ranking.parquet"), steps
 
 
-def _filters(settings: RunSettings) -> list[Filter]:
-    """In the order of the funnel."""
+def _filters(settings: RunSettings, ours: Mapping[str, str]) -> list[Filter]:
+    """List the filters in the order of the funnel. The EwT filter is for predictions alone."""
+    is_calculated = f"{ours.get('judged_by', 'judged_by')} = '{BY_DFT}'"
     filters = [
         Filter("in_domain", "in_domain", f"outside the domain of {settings.models[0].name}"),
         Filter(
             "min_ewt",
-            f"p_within >= '{settings.min_ewt!r}'::DOUBLE",
+            f"p_within >= '{settings.min_ewt!r}'::DOUBLE OR {is_calculated}",
             f"p_within under {settings.min_ewt:g} at a threshold of {settings.ewt_threshold:g}",
         ),
     ]

@@ -18,7 +18,7 @@ from matformer.energies.agreement import (
     SIGNIFICANCE,
     disagreement,
 )
-from matformer.energies.other_corrections import warn_of_other_corrections
+from matformer.energies.other_corrections import other_corrections, warn_of_other_corrections
 from matformer.numerics.hardware import Precision
 from matformer.properties import find_column, property_of
 from matformer.trained.card import ModelCard
@@ -81,6 +81,28 @@ def check_scales(
             judge_sample(sample, f"'{reference.column}' of {reference.name}", model.card.name)
             if not scale_of(reference.source.origin):
                 warn_of_other_corrections(reference.name, sample.filter("in_domain"), scale)
+
+
+def has_other_corrections(
+    workspace: Workspace,
+    hull: HullSources,
+    model: StoredModel,
+    executor: Executor,
+    precision: Precision,
+    device: str,
+) -> bool:
+    """Whether a hull that states no scale has the Materials Project's other set of corrections.
+
+    Its two scales are too close for `check_scales` to refuse one for the other.
+    """
+    if any(scale_of(each.source.origin) for each in hull.references):
+        return False
+    samples = (
+        _score_sample(workspace, each, model, executor, precision, device).filter("in_domain")
+        for each in hull.references
+        if each.source.origin.has_structures
+    )
+    return any(other_corrections(each, model.card.source.energy_scale) for each in samples)
 
 
 def check_unscored(workspace: Workspace, hull: HullSources, scale: str | None) -> list[Reference]:

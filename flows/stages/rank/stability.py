@@ -14,6 +14,7 @@ from matformer.crystal.elements import SYMBOLS
 from matformer.energies.element_references import reference_gaps, strict_surcharge
 from matformer.energies.unearned import unearned_corrections
 from matformer.hull import Hull, phase_table
+from matformer.properties import MP_GGA
 from matformer.trained.card import ModelCard
 from matformer.trained.estimates import centres, chance_stable
 from matformer.trust.stability import ON_THE_HULL
@@ -23,6 +24,8 @@ from storage.disk.shards import Rows, read_columns
 from storage.disk.workspace import Workspace
 
 WORSE = pl.max_horizontal("e_above_hull", "e_above_hull_strict")
+# What one row shows of `p_formula_stable`. The ranking takes the highest of a formula's rows.
+OWN_FORMULA_CHANCE = pl.when("has_stable_form").then(1.0).otherwise("p_stable")
 
 
 class HullWithStrict(Hull):
@@ -52,6 +55,11 @@ def build_hull(
     hull = HullWithStrict(tables)
     hull.reference_gaps = None if sources.relative else reference_gaps(hull)
     return hull
+
+
+def is_corrected(card: ModelCard) -> bool:
+    """Whether a model's energies have the MP2020 corrections, and so a strict distance."""
+    return card.source.energy_scale == MP_GGA
 
 
 def reference_notes(hull: Hull | None) -> tuple[str, ...]:
@@ -109,10 +117,14 @@ def stability_of(
     exact: bool = False,
     is_modelled: NDArray[np.bool_] | bool = True,
 ) -> pl.DataFrame:
-    """A known crystal is judged by its DFT energy, and so for certain.
+    """Place crystals on the hull. A known crystal lies there by its DFT energy, for certain.
 
     Its prediction would be set against its own true energy, which shows only the model's error.
+    A crystal that is not `is_modelled` was calculated here, and keeps that energy.
     """
+    is_known = copies["known_energy"].is_not_null()
+    by_model = pl.Series(np.broadcast_to(is_modelled, len(crystals)).copy())
+    copies = copies.with_columns(pl.when(by_model).then("known_energy"))
     known = pl.col("known_energy").is_not_null()
 
     def distance(found: pl.DataFrame, unearned: Any) -> pl.Expr:
@@ -132,6 +144,9 @@ def stability_of(
     table = table.with_columns(e_above_hull=plain, e_above_hull_strict=strict)
     limits = table.select(pl.col("value") - WORSE).to_series().to_numpy()
     chance = pl.Series(chance_stable(card, scores, limits), nan_to_null=True)
+    known_formula, parts = hull.knows_formulas(crystals), found["decomposition"]
+    is_one_phase = parts.list.len() == 1
+    is_element = parts.list.first().struct.field("formula").is_in(SYMBOLS)
     return table.select(
         "e_above_hull",
         "e_above_hull_strict",
@@ -140,8 +155,9 @@ def stability_of(
         "known_as",
         decomposition_text(found["decomposition"]),
         p_stable=pl.when(known).then((WORSE <= 0).cast(float)).otherwise(chance),
-        known=known,
-        known_formula=hull.knows_formulas(crystals),
+        known=is_known,
+        known_formula=known_formula,
+        has_stable_form=is_one_phase & (known_formula | is_element),
     )
 
 

@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple
 import polars as pl
 
 from flows.stages.rank.cautions import MEANINGS, N_CAUTIONED
-from flows.stages.rank.ranking import GENERATED_ORDER
 from matformer.disorder.cautions import UNCALIBRATED
 from matformer.generation.candidates import GENERATED_COLUMN
 from matformer.properties import MP_GGA
@@ -31,6 +30,39 @@ _ENDINGS = {
 class Line(NamedTuple):
     text: str
     kind: Literal["fact", "caution", "known"] = "fact"
+
+
+class Expected(NamedTuple):
+    n_stable: float
+    n_among: int
+    sentence: str
+
+
+def expected_stable(workspace: Workspace, run: Run) -> Expected | None:
+    """Count the new crystals that are expected to be stable. Every summary gives this one figure.
+
+    It is of the relaxed candidates if the run relaxed its best, and else of all that it ranked.
+    A formula counts at most once, since only one of its structures can be stable.
+    """
+    if not run.settings.hull or (overrates_stability(run) and not run.relaxation):
+        return None
+    [path] = run.files(workspace)["rankings"]
+    rows = pl.scan_parquet(path, glob=False, hive_partitioning=False)
+    rows = rows.filter(~pl.col("known"), pl.col("p_stable").is_not_null())
+    is_relaxed = bool(run.relaxation and run.relaxation.comes_first)
+    if is_relaxed:
+        rows = rows.filter("relaxed")
+    most = "p_formula_stable" if "p_formula_stable" in rows.collect_schema() else "p_stable"
+    chance = pl.min_horizontal(pl.col("p_stable").sum(), pl.col(most).max())
+    by_formula = rows.group_by("formula").agg(pl.len(), chance=chance)
+    n_stable, n_among = by_formula.select("chance", "len").sum().collect().row(0)
+    if not n_among:
+        return None
+    kind = "relaxed candidates" if is_relaxed else "candidates"
+    against = "compared with each other" if run.settings.hull.relative else "against this hull"
+    about = f"{n_stable:,.0f}" if n_stable >= 10 else f"{n_stable:.1f}"
+    sentence = f"About {about} of the {n_among:,} new {kind} are expected to be stable, {against}."
+    return Expected(n_stable, n_among, sentence)
 
 
 def summary_lines(run: Run) -> list[str]:
@@ -94,11 +126,12 @@ def _lines(run: Run) -> Iterator[Line]:
             "caution",
         )
     if overrates_stability(run):
-        yield Line(
-            "These are generated guesses, so p_stable is too high for the implausible ones."
-            + (" The order allows for that." if settings.order_by == GENERATED_ORDER else ""),
-            "caution",
-        )
+        text = "These are generated guesses, so p_stable is too high for the implausible ones."
+        if settings.order and settings.order.by == "plausibility":
+            text += " The order allows for that."
+        yield Line(text, "caution")
+    if settings.order and "in_range" in settings.order.tiers:
+        yield Line("Candidates predicted to lie in every --range come first, sorted by --order-by.")
 
 
 def _filter_line(step: Step) -> Line:

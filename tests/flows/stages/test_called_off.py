@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from flows.stages.runner import _Task, measure_job
+from flows.stages.refine.runner import _Task, measure_job
 from matformer.crystal.crystals import Crystal
 from matformer.numerics.processes import heed
 from matformer.relaxation.force_field import Cell, ForceFieldFault

@@ -4,7 +4,7 @@ import pytest
 
 import matformer
 from flows.stages import prototypes
-from flows.stages.search import rounds
+from flows.stages.refine import relax
 from matformer.crystal.crystals import Crystals
 from matformer.crystal.formulas import formulas
 from matformer.errors import MatformerError
@@ -88,7 +88,7 @@ def test_rock_salt_is_found_from_nothing_and_a_killed_search_goes_on(
     assert best["formation_energy"] == pytest.approx(-3.05, abs=0.1) and best["e_above_hull"] == 0
     assert whole["formation_energy"].is_sorted() and whole["n_found"].sum() <= SMALL["relax"]
 
-    calls, relax_rows = [], rounds.relax_rows
+    calls, relax_rows = [], relax.relax_rows
 
     def killed_at_the_second(*arguments):
         calls.append(arguments)
@@ -96,7 +96,7 @@ def test_rock_salt_is_found_from_nothing_and_a_killed_search_goes_on(
             raise KeyboardInterrupt
         return relax_rows(*arguments)
 
-    monkeypatch.setattr(rounds, "relax_rows", killed_at_the_second)
+    monkeypatch.setattr(relax, "relax_rows", killed_at_the_second)
     with pytest.raises(KeyboardInterrupt):
         matformer.search("MgO", workspace=workspace.root, **asked)
     assert matformer.search("MgO", workspace=workspace.root, **asked).equals(whole)

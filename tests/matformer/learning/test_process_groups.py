@@ -13,9 +13,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flows.stages.pipeline import Pipeline
 from flows.stages.requests import ScreenRequest
 from flows.stages.screening import check_screening
-from flows.stages.steps import Steps
 from matformer.errors import MatformerError
 from matformer.graph.builder import build_graphs
 from matformer.learning import fitting
@@ -162,7 +162,7 @@ def test_more_devices_than_gpus_are_refused(monkeypatch):
     with pytest.raises(MatformerError, match="devices is 4, but PyTorch sees only 2"):
         count_ranks(4, torch.device("cuda"))
     with pytest.raises(MatformerError, match="devices is 4"):  # before anything is fetched
-        check_screening(ScreenRequest(source="jarvis", devices=4), Steps())
+        check_screening(ScreenRequest(source="jarvis", devices=4), Pipeline())
 
 
 @pytest.mark.parametrize("devices", [pytest.param(n, marks=pytest.mark.gpu(n)) for n in (1, 2)])

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pymatgen.core import Lattice, Structure
 
-from flows.stages.dft.outputs import Status, read_vasprun
+from flows.stages.dft.vasp.outputs import Status, read_vasprun
 from storage.intake.sources import declared_scale
 from storage.readers.inputs import Input
 from storage.remote import mp_snapshot

@@ -1,5 +1,6 @@
 """`calculate`, `screen --dft`, `export` and `collect`, with recorded outputs in place of pw.x."""
 
+import errno
 import gzip
 import json
 import os
@@ -294,3 +295,30 @@ def test_exports_of_two_scales_or_codes_are_not_mixed(exported, command, results
     (tmp_path / "vasp").mkdir()
     assert "Collect each code" in command("collect", exported, tmp_path / "vasp", "-o", results).err
     assert not results.exists()
+
+
+def test_the_ewt_filter_spares_what_dft_calculated(replay, workspace, hull, monkeypatch):
+    monkeypatch.setattr("flows.stages.refine.judge.DFT_DEVIATION", 0.1)  # wider than the model's
+    asked = {"models": "mp-gga-formation-energy", "hull": hull, "ewt_threshold": 0.005}
+    asked |= {"library": {"alloy": ATOMS["LiAl"]}, "workspace": workspace.root}
+    [least] = matformer.screen(min_ewt=0, **asked).rankings["p_within"]
+    ranked = matformer.screen(min_ewt=least, dft=1, dft_settings=LOOSE, **asked).rankings
+    assert ranked["judged_by"].to_list() == ["DFT"] and ranked["p_within"][0] < least
+
+
+def test_a_full_disk_is_told_in_one_sentence(screened, command, tmp_path, monkeypatch):
+    def failing(number):
+        def fail(*_, **__):
+            raise OSError(number, os.strerror(number))
+
+        return fail
+
+    def move_to_a_full_disk(source, target, move=shutil.move):
+        with monkeypatch.context() as other_disk:
+            other_disk.setattr(os, "rename", failing(errno.EXDEV))
+            return move(source, target, failing(errno.ENOSPC))
+
+    monkeypatch.setattr(shutil, "move", move_to_a_full_disk)
+    done = command("export", "--format", "espresso", *SET, "-o", tmp_path / "out")
+    assert done.code == 1 and "its disk is full" in done.err.splitlines()[-1]
+    assert "[(" not in done.err and not (tmp_path / "out").exists()

@@ -14,8 +14,8 @@ from ase.calculators.emt import EMT
 from pymatgen.core import Structure
 
 import matformer
-from flows.stages import runner
-from flows.stages.rank.ranking import STABILITY_ORDER
+from flows.stages.rank.order import STABILITY_ORDER
+from flows.stages.refine import runner
 from matformer.crystal.crystals import Crystals, crystal_from_structure
 from matformer.relaxation import calibration
 from matformer.relaxation.catalogue import force_field_version

@@ -1,0 +1,1 @@
+"""What only programs of earlier releases call. `matformer.moved` leads them here."""

@@ -1,1 +1,0 @@
-"""Checks on the top of a ranking, and on given files."""

@@ -1,0 +1,1 @@
+"""Refining a short list of crystals: relaxing, checking, calculating and searching."""

@@ -1,0 +1,207 @@
+"""`matformer search`: propose, sift, relax, and go round from what was found."""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+import polars as pl
+import xxhash
+
+from flows.stages.refine.cells import crystals_in
+from flows.stages.refine.given import GivenSources
+from flows.stages.refine.judge import Judge
+from flows.stages.refine.relax import Relax
+from flows.stages.refine.search.targets import OtherScale, Target, height, sift
+from flows.stages.refine.shortlist import CELL, IS_SOUND, Shortlist
+from flows.stages.requests import SearchRequest
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
+from matformer.generation.mutation import Mutations
+from matformer.generation.proposer import GENERATED_COLUMN, Proposer
+from matformer.generation.prototypes import Prototype
+from matformer.generation.random_cells import RandomCells
+from matformer.hull import Hull, phase_table
+from matformer.numerics.arrays import Floats
+from matformer.relaxation.symmetries import primitive_with_symmetries
+from matformer.trained.catalogue import GGA_MODEL, GGA_UNRELAXED_MODEL, find_model
+from matformer.trained.model import Model
+from storage.disk.registry import bundled_model
+from storage.disk.results import read_results, results_folder, write_results
+from storage.jobs.progress import ProgressBar
+
+log = logging.getLogger(__name__)
+
+PROTOTYPE, RANDOM, MUTATION = "prototype", "random", "mutation"
+# Each round's shares of the budget. What one proposer cannot use goes to the next.
+ROUNDS = (
+    {PROTOTYPE: 0.45, RANDOM: 0.0},
+    {PROTOTYPE: 0.15, RANDOM: 0.15},
+    {MUTATION: 0.1, RANDOM: 0.05},
+    {MUTATION: 0.1, RANDOM: 0.0},
+)
+VERSION = 2  # of how guesses are chosen, since the choices are stored
+N_PARENTS = 4
+MOST_MUTANTS = 100  # for each one relaxed; a parent has no more that differ
+RANDOM_ATOMS = 20  # of a random cell, unless the formula has more; beyond, they seldom succeed
+HOPELESS = 0.1  # eV/atom over the best so far; a relaxation that stays there is cut short
+TIDY = 0.05  # Å within which a relaxed cell is given its symmetry
+_PROPOSED = ("id", "target", "origin", "guessed", "prototype")  # what is kept of each guess
+
+
+class Search:
+    """A search in rounds. `hull` is on the judge's scale, and ranks the formulas of a system."""
+
+    def __init__(
+        self,
+        request: SearchRequest,
+        given: GivenSources,
+        prototypes: Sequence[Prototype],
+        hull: Hull,
+        inputs: object,
+        judge: Judge | None = None,
+    ) -> None:
+        self._request, self._given, self._prototypes = request, given, prototypes
+        self._judge = judge or Judge(given.resources, bundled_model(given.workspace, GGA_MODEL))
+        self._hull, self._elements = hull, Hull([])
+        self._sifter = Model(find_model(GGA_UNRELAXED_MODEL), request.device)
+        self._other_scale = None
+        if not self._judge.is_on_scale:
+            self._other_scale = OtherScale(Model(self._judge.model.folder, request.device))
+        asked = request.relax, request.sift, request.seed, request.max_atoms, request.exclude
+        judges = given.force_field.name, self._sifter.card.model_id, self._judge.card.model_id
+        stored_under = {"of": [asked, judges, inputs], "version": VERSION}
+        self._folder = results_folder(given.workspace, "search", stored_under)
+
+    def run(self, targets: Sequence[Target]) -> pl.DataFrame:
+        """Give each relaxed guess as a judged row, with its `target` and `energy_found`."""
+        found, proposed = pl.DataFrame(schema={"target": pl.String}), list[pl.DataFrame]()
+        shortlist = Shortlist.of(pl.DataFrame(), self._hull)
+        shares = [share for each in ROUNDS for share in each.values()]
+        ends = iter(np.rint(self._request.relax * np.cumsum(shares)))
+        for number, proposers in enumerate(ROUNDS):
+            totals, chosen = {name: int(next(ends)) for name in proposers}, []
+            with ProgressBar(f"Sifting for round {number + 1}", len(targets), "targets") as bar:
+                for target in targets:
+                    own = found.filter(target=target.name)
+                    chosen.append(self._chosen(target, number, totals, own))
+                    bar.advance(1)
+            if not (chosen := [each for each in chosen if len(each)]):
+                continue
+            guesses = pl.concat(chosen, how="vertical_relaxed")
+            shortlist = self._judge(shortlist.with_results(self._relaxed(guesses)))
+            proposed.append(guesses.select(*_PROPOSED, made_from=GENERATED_COLUMN))
+            volumes = crystals_in(shortlist.rows).volume_per_atom
+            rows = shortlist.rows.with_columns(energy_found="value", volume=volumes)
+            found = pl.concat(proposed, how="vertical_relaxed")
+            found = found.join(rows, on="id", maintain_order="left")
+            self._tell(number, targets, found)
+        return found
+
+    def _chosen(
+        self, target: Target, number: int, totals: dict[str, int], own: pl.DataFrame
+    ) -> pl.DataFrame:
+        """Choose a round's guesses, and store them so that a killed search does not sift again."""
+        key = xxhash.xxh3_128_digest(f"{target.name} {number}".encode())
+        for stored in read_results(self._given.workspace, self._folder, [key])[key]:
+            return pl.DataFrame(stored, strict=False)
+        hull, parts = self._level(target, own), list[pl.DataFrame]()
+        for name, total in totals.items():
+            known = [each.select("formula", "guessed") for each in (own, *parts) if len(each)]
+            if (n_wanted := total - sum(map(len, known))) > 0:
+                seed = [self._request.seed, number, xxhash.xxh32_intdigest(target.name.encode())]
+                proposer = self._proposer(name, target, n_wanted, seed, own, hull)
+                tried, scale = (
+                    pl.concat(known or [own]),
+                    None if target.formula else self._other_scale,
+                )
+                rows = sift(proposer, self._sifter, hull, n_wanted, tried, scale)
+                parts += [rows.with_columns(origin=pl.lit(name))] if len(rows) else []
+        rows = pl.concat(parts) if parts else pl.DataFrame()
+        if len(rows):
+            rows = rows.with_columns(target=pl.lit(target.name), ceiling=_ceiling(target, own))
+        write_results(self._folder, [key], [values := rows.to_dict(as_series=False)])
+        return pl.DataFrame(values, strict=False)
+
+    def _proposer(
+        self,
+        name: str,
+        target: Target,
+        n_wanted: int,
+        seed: list[int],
+        own: pl.DataFrame,
+        hull: Hull,
+    ) -> Proposer:
+        n_cells, most = n_wanted * self._request.sift, self._request.max_atoms
+        if name == PROTOTYPE:
+            return target.on_prototypes(self._prototypes, max(n_cells, 200))
+        if name == RANDOM:
+            most = min(most, RANDOM_ATOMS)
+            return RandomCells(
+                target.formulas(most, np.random.default_rng(seed)), n_cells, most, seed
+            )
+        parents = []
+        if len(own) and len(best := one_of_each(own)):
+            order, cells = np.argsort(self._heights(target, hull, best)), crystals_in(best)
+            parents = [(best["id"][int(c)], cells[c]) for c in order[:N_PARENTS]]
+        return Mutations(parents, min(n_cells, n_wanted * MOST_MUTANTS), most, seed)
+
+    def _reference(self, target: Target) -> Hull:
+        return self._elements if target.formula else self._hull.strict or self._hull
+
+    def _heights(self, target: Target, hull: Hull, rows: pl.DataFrame) -> Floats:
+        """How far judged rows lie above a hull, as the sifting measures it."""
+        cells, energies = crystals_in(rows), rows["energy_found"].to_numpy()
+        if target.formula or self._other_scale:
+            return energies - hull.decompose(cells)["hull_energy"].to_numpy()
+        return height(hull, cells, energies)
+
+    def _level(self, target: Target, own: pl.DataFrame) -> Hull:
+        """The hull that a new crystal has to beat, with all that was found so far."""
+        hull = self._reference(target)
+        if not len(own) or not len(rows := own.filter(IS_SOUND)):
+            return hull
+        energies = self._heights(target, self._elements, rows)
+        return hull.with_phases(
+            phase_table(crystals_in(rows), energies, rows["id"], rows["formula"])
+        )
+
+    def _relaxed(self, guesses: pl.DataFrame) -> Shortlist:
+        """Relax guesses, and give each cell the symmetry that it nearly has."""
+        guesses = guesses.cast(pl.DataFrame(STRUCTURE_SCHEMA.empty_table()).schema)
+        guesses = guesses.select("id", "formula", *CELL, "ceiling")
+        starts = Shortlist.of(guesses.unique("id", keep="first", maintain_order=True))
+        relaxed = self._given.run(Relax(self._given.resources), starts)
+        cells = crystals_in(relaxed.rows)
+        tidy = Crystals.stack(
+            primitive_with_symmetries(cells[c], TIDY)[0] for c in range(len(cells))
+        )
+        return relaxed.with_rows(relaxed.rows.with_columns(*pl.DataFrame(tidy.to_arrow())))
+
+    def _tell(self, number: int, targets: Sequence[Target], found: pl.DataFrame) -> None:
+        for target in targets:
+            own = found.filter(target=target.name)
+            if len(rows := own.filter(IS_SOUND)):
+                heights = self._heights(target, self._reference(target), rows)
+                best = rows.row(int(heights.argmin()), named=True)
+                log.info(
+                    "%s, round %s of %s: after %s relaxations the best is %s "
+                    "in space group %s, at %.3f eV/atom.",
+                    *(target.name, number + 1, len(ROUNDS), len(own)),
+                    *(best["formula"], best["space_group"], best["energy_found"]),
+                )
+
+
+def _ceiling(target: Target, own: pl.DataFrame) -> float:
+    """The force field's energy over which a relaxation of a formula's next guess may give up."""
+    if not (target.formula and len(own)):
+        return np.inf
+    lowest = own.filter(IS_SOUND).select(pl.col("force_field_energy").min()).item()
+    # A formula that lies above its elements has no level of its own to give up at.
+    return lowest + HOPELESS if lowest is not None and lowest < 0 else np.inf
+
+
+def one_of_each(rows: pl.DataFrame) -> pl.DataFrame:
+    """Keep one judged row of each crystal, lowest first. `n_found` counts its guesses."""
+    crystal = pl.coalesce("duplicate_of", "id")
+    rows = rows.filter(IS_SOUND).with_columns(n_found=pl.len().over(crystal))
+    rows = rows.sort(pl.col("duplicate_of").is_not_null(), "energy_found", "id")
+    return rows.filter(crystal.is_first_distinct()).sort("energy_found", "id")

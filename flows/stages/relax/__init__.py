@@ -1,1 +1,0 @@
-"""Relaxing the best candidates with a force field, and ranking again."""
