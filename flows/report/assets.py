@@ -43,4 +43,4 @@ def _script(text: str) -> Script:
 def packed(data: Any) -> str:
     """JSON, gzipped and in Base64, so that it is small and no text in it can end its element."""
     text = json.dumps(data, separators=(",", ":"), allow_nan=False)
-    return base64.b64encode(gzip.compress(text.encode(), compresslevel=2, mtime=0)).decode()
+    return base64.b64encode(gzip.compress(text.encode(), compresslevel=1, mtime=0)).decode()

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from flows.report.changes import why_unranked
-from flows.report.facts import N_TOP
+from flows.report.facts import N_TOP, Row
 from matformer.crystal.formulas import formulas
 from matformer.crystal.written_formulas import bare_atoms, parse_formula
 from matformer.errors import MatformerError
@@ -15,6 +16,9 @@ from storage.disk.workspace import Workspace
 
 if TYPE_CHECKING:
     from storage.disk.engine import Connection
+
+N_POLYMORPHS = 3  # of a chosen formula, whose cards are laid out
+MAX_LAID_OUT = 50
 
 
 def chosen_ranks(
@@ -42,6 +46,19 @@ def chosen_ranks(
             f"--only names {len(ranks):,} crystals, and a page holds {N_TOP:,}. Name fewer."
         )
     return sorted(ranks)
+
+
+def laid_out(chosen: Sequence[Row], names: Sequence[str]) -> list[int]:
+    """The places of the rows whose cards are printed: those named by id, and each formula's best.
+
+    The other cards open from the page's table.
+    """
+    n_seen, places = Counter[str](), []
+    for place, row in enumerate(chosen):
+        n_seen[row["formula"]] += 1
+        if row["id"] in names or n_seen[row["formula"]] <= N_POLYMORPHS:
+            places.append(place)
+    return places[:MAX_LAID_OUT]
 
 
 def _as_ranked(name: str) -> str:

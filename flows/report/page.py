@@ -17,7 +17,7 @@ from flows.report import assets, check_plots, facts, hull_plots, model_plots, re
 from flows.report.cards import Card, cards_of
 from flows.report.cautions import run_cautions
 from flows.report.changes import compare_with_earlier
-from flows.report.chosen import chosen_ranks
+from flows.report.chosen import chosen_ranks, laid_out
 from flows.report.funnel import funnel_of
 from flows.report.question import answer_of, library_name, question_of
 from flows.report.structures import elements_of, library_rows
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from storage.disk.engine import Connection
 
 N_SHORT_LIST = 10
-N_PRINTED = 30  # cards that a page of chosen crystals lays out; the others open from its table
 
 
 def render(workspace: Workspace, run: Run, only: Sequence[str] = ()) -> str:
@@ -80,7 +79,7 @@ def _crystals(
     diagrams = [(each, hull_plots.hull_plot(each)) for each in systems if each.picture]
     columns = top_columns(run, models, top, others, library)
     cards = cards_of(connection, run, top, others, library, diagrams)
-    short_list = _printed(top) if only else list(range(len(top)))[:N_SHORT_LIST]
+    short_list = laid_out(top, only) if only else list(range(len(top)))[:N_SHORT_LIST]
     return {
         "top": top,
         "columns": columns,
@@ -91,16 +90,6 @@ def _crystals(
         "diagrams": {system.name: canvas for system, canvas in diagrams},
         "data": assets.packed(_data(run, columns, cards)),
     }
-
-
-def _printed(chosen: Sequence[facts.Row]) -> list[int]:
-    """The places of the rows whose cards are laid out: every formula's best before any second."""
-    n_seen: dict[str, int] = {}
-    turns = []
-    for place, row in enumerate(chosen):
-        n_seen[row["formula"]] = n_seen.get(row["formula"], 0) + 1
-        turns.append((n_seen[row["formula"]], place))
-    return sorted(place for _, place in sorted(turns)[:N_PRINTED])
 
 
 def _data(run: Run, columns: Sequence[Column], cards: Sequence[Card]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Collection, Sequence
 from functools import cache
 from importlib.resources import files
@@ -16,7 +17,7 @@ from ase.data.colors import jmol_colors
 from flows.report.facts import Row, rows_of
 from matformer.crystal.elements import SYMBOLS
 from matformer.generation.symmetry import TOLERANCES
-from storage.disk.engine import identifier
+from storage.disk.engine import column_types, identifier
 from storage.disk.runs import Run
 from storage.disk.workspace import Workspace
 from storage.published.table_rows import run_rows
@@ -26,21 +27,23 @@ if TYPE_CHECKING:
 
 MAX_ATOMS = 1000  # of one cell
 MAX_ATOMS_IN_ALL = 150_000  # about 2 MB of the page
-N_CONVENTIONAL = 200  # the first crystals, whose symmetry is searched for a conventional cell
+N_CONVENTIONAL = 100  # the first crystals, whose symmetry is searched for a conventional cell
 MAX_OWN_COLUMNS = 12
 DECIMALS = 6
+_PLAIN_TYPE = re.compile(r"BOOLEAN|VARCHAR|FLOAT|DOUBLE|\w*INT(EGER)?")
 
 
 def library_rows(connection: Connection, workspace: Workspace, run: Run) -> dict[str, Row]:
-    """By id, each shown crystal's latest cell and, in `own`, the library's first columns.
+    """By id, each shown crystal's latest cell and, in `own`, the library's first plain columns.
 
     It is empty if the library's shards are gone.
     """
     if not run.library.is_whole(workspace):
         return {}
     candidates = run_rows(workspace, run, "candidates")
-    own = [identifier(name) for name in run.library.columns.values()][:MAX_OWN_COLUMNS]
-    own = [f"{name} := {name}" for name in own]
+    types = column_types(connection, candidates)
+    plain = [name for name in run.library.columns.values() if _PLAIN_TYPE.fullmatch(types[name])]
+    own = [f"{name} := {name}" for name in map(identifier, plain[:MAX_OWN_COLUMNS])]
     is_shown = "id IN (SELECT id FROM shown)"
     query = f"""
         SELECT id, lattice, numbers, frac_coords,
@@ -79,12 +82,13 @@ def _structure(cell: Row, *, finds_symmetry: bool) -> Row:
     structure = {
         "lattice": lattice.round(DECIMALS).tolist(),
         "numbers": cell["numbers"],
-        "places": (places.round(DECIMALS) % 1).round(DECIMALS).tolist(),
+        # Whole numbers in one list take a fraction of the time and the room.
+        "millionths": (np.rint(places.ravel() * 10**6).astype(int) % 10**6).tolist(),
     }
     if not finds_symmetry:
         return structure
     try:
-        given = moyopy.Cell(structure["lattice"], structure["places"], cell["numbers"])
+        given = moyopy.Cell(lattice.tolist(), places.tolist(), cell["numbers"])
         found = moyopy.MoyoDataset(given, symprec=TOLERANCES[0])
     except ValueError:
         return structure

@@ -31,6 +31,10 @@ _CHECK_LABELS = {
     "max_frequency": "Highest phonon frequency",
     "charged_e_above_hull": "Energy above hull when charged",
     "charging_volume_change": "Volume change on charging",
+    "elastic_bulk_modulus": "Bulk modulus, from the force field",
+    "elastic_shear_modulus": "Shear modulus, from the force field",
+    "network_bulk_modulus": "Bulk modulus, from mp-bulk-modulus",
+    "network_shear_modulus": "Shear modulus, from mp-shear-modulus",
     "window_low": "Reduction limit",
     "window_high": "Oxidation limit",
     "p_metal": "Chance of being a metal",
@@ -206,13 +210,14 @@ def _check_columns(run: Run, top: Sequence[Row]) -> Iterator[Column]:
         if about.is_verdict or name in leading:
             place = "short list"
         label = _CHECK_LABELS.get(name, capitalised(in_words(name)))
-        column = Column(
-            name, about.unit, f"{about.meaning.rstrip('.')}.", kind, cells, label, place, "checks"
-        )
+        meaning = "" if is_chance else f"{about.meaning.rstrip('.')}."
+        column = Column(name, about.unit, meaning, kind, cells, label, place, "checks")
         yield column._replace(group="figures") if name in _DERIVED else column
 
 
 def _check_value(name: str, unit: str, value: float | str | None) -> Cell:
+    if isinstance(value, float) and name.endswith("_change"):
+        return Cell(f"{number(100 * value, 1)}%", value)
     if isinstance(value, float) and math.isfinite(value) and unit in ("", "eV/atom"):
         return Cell(number(value), value)
     if isinstance(value, str) and name.endswith(("_formula", "_to")):
@@ -250,8 +255,6 @@ def _library_columns(top: Sequence[Row], library: Mapping[str, Row]) -> Iterator
     owns = [row.get("own") or {} for row in rows]
     for name in dict.fromkeys(name for own in owns for name in own):
         values = [own.get(name) for own in owns]
-        if not all(isinstance(each, int | float | str | None) for each in values):
-            continue
         is_text = any(isinstance(each, str | bool) for each in values)
         cells = [_own_value(each) for each in values]
         label = f"{capitalised(in_words(printable(name)))} (library)"

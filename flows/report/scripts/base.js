@@ -24,6 +24,9 @@ const columnNamed = (name) => page.columns.find((column) => column.name === name
 /** Plotly reads some HTML in its labels, so text must be escaped for it. */
 const forPlotly = (text) => text.replace(/[&<>%]/g, (letter) => `&#${letter.charCodeAt(0)};`);
 
+/** Each atom's fractional coordinates. */
+const placesOf = ({ numbers, millionths }) => numbers.map((_, n) => [0, 1, 2].map((k) => millionths[3 * n + k] / 1e6));
+
 async function readData() {
   const bytes = Uint8Array.from(atob(byId("data").textContent), (letter) => letter.charCodeAt(0));
   const stream = new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip"));
@@ -36,7 +39,8 @@ async function readData() {
   }
   const [ranks, formulas, ids] = ["rank", "formula", "id"].map((name) => columnNamed(name).cells);
   page.crystals = cards.map(([cautions, structure, hull, panels], place) => ({
-    place, cautions, structure, panels,
+    place, cautions, panels,
+    structure: structure && { ...structure, places: placesOf(structure) },
     hull: hull && { caption: hull[0], system: hull[1], spot: hull[2] },
     rank: ranks[place].value,
     id: ids[place].text,
@@ -49,7 +53,7 @@ async function readData() {
 function cellContent(column, cell) {
   const meter = column.kind === "chance" && cell.value !== null && make("i", { className: "meter" });
   if (meter) meter.style.setProperty("--share", cell.value);
-  return [meter, cell.text, small(cell.detail)];
+  return [meter, cell.text || "–", small(cell.detail)];
 }
 
 // Vectors are arrays of three numbers, and a matrix is three rows.

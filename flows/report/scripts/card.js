@@ -47,19 +47,26 @@ function columnsPart(group, title, crystal, crystals) {
     const detail = cell.interval ? `90% interval: ${cell.detail}` : cell.detail;
     const row = make("tr", {},
       make("th", { scope: "row", title: column.meaning }, column.label, group === "figures" && small(column.meaning)),
-      make("td", {}, make("b", {}, cell.text || "—"), unit, small(detail), small(cell.source && `${group === "figures" ? "by " : ""}${cell.source}`)));
+      make("td", {}, make("b", {}, cell.text || "–"), unit, small(detail), small(cell.source && `${group === "figures" ? "by " : ""}${cell.source}`)));
     row.dataset.name = column.name;
     return row;
   });
   return rows.length ? part(group, title, make("table", {}, make("tbody", {}, rows))) : null;
 }
 
+/** The colour of a distance from the hull. A known crystal's is from DFT, and has no interval. */
+const kindOf = ({ value, interval }) => (interval ? (value > 0 ? "above" : "below") : "known");
+
 function hullPart({ hull, place }) {
   if (!hull) return null;
+  const distance = columnNamed("e_above_hull").cells[place];
   const diagram = [...document.querySelectorAll("template[data-system]")].find((each) => each.dataset.system === hull.system);
-  if (!diagram) return part("on-hull", "Place on the hull", hullLevel(columnNamed("e_above_hull").cells[place]), caption(hull.caption));
+  if (!diagram) return part("on-hull", "Place on the hull", hullLevel(distance), caption(hull.caption));
   const svg = diagram.content.firstElementChild.cloneNode(true);
-  svg.append(shape("circle", { cx: hull.spot[0], cy: hull.spot[1], r: 8, class: "ring" }));
+  // A polymorph lies at the same place, so its rank or colour could be taken for this crystal's.
+  [...svg.querySelectorAll("text.label")].filter((each) => each.textContent.startsWith("#")).forEach((each) => each.remove());
+  const [cx, cy] = hull.spot;
+  svg.append(shape("circle", { cx, cy, r: 5, class: `${kindOf(distance)} marked` }), shape("circle", { cx, cy, r: 9, class: "ring" }));
   return part("on-hull", "Place on the hull", svg, byId("hull-legend").content.cloneNode(true), caption(hull.caption));
 }
 
@@ -75,7 +82,7 @@ function hullLevel({ value, text, interval }) {
   const [low, high] = interval ?? [value, value];
   const reach = Math.max(0.05, -low, high, Math.abs(value));
   const at = (energy) => 180 + (130 * energy) / reach;
-  const kind = interval ? (value > 0 ? "above" : "below") : "known";
+  const kind = kindOf({ value, interval });
   const label = (x, y, words, name = "tick") => shape("text", { x, y, class: `middle ${name}` }, words);
   return shape("svg", { class: "drawing", viewBox: "0 0 360 92", role: "img", "aria-label": "Distance from the hull" },
     shape("polyline", { points: "10,44 350,44", class: "grid" }),
@@ -147,7 +154,7 @@ function openCards(crystals, among = []) {
     const next = among[place + step];
     Object.assign(byId(id), { hidden: place < 0, ariaDisabled: String(!next), onclick: () => next && openCards([next], among) });
   }
-  byId("cards-title").textContent = crystals.map(({ name }) => name).join(" and ");
+  byId("cards-title").textContent = crystals.map(({ rank, name }) => `#${rank} ${name}`).join(" · ");
   dialog.classList.toggle("wide", crystals.length > 1);
   if (!dialog.open) dialog.showModal();
   showIn(byId("cards-body"), crystals.length > 1 ? comparisonOf(crystals) : cardOf(crystals[0]));

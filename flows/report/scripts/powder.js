@@ -5,13 +5,15 @@ const ANGLES = [5, 90]; // 2θ, in degrees
 const SAME_ANGLE = 0.02; // degrees; reflections that are closer make one peak
 const WEAKEST = 0.1; // of 100
 const N_INDEXED = 5;
+const MOST_TERMS = 2e8; // reflections times atoms: a few seconds
 
-/** The peaks as { angle, intensity, spacing, hkl }, or null if an element has no scattering factor. */
+/** The peaks as { angle, intensity, spacing, hkl }, or null if a scattering factor is lacking or the cell is huge. */
 function powderPeaks({ lattice, numbers, places, axes = OWN_AXES }) {
   const elements = [...new Set(numbers)];
   if (elements.some((z) => !page.elements[z].scattering)) return null;
   const [least, most] = ANGLES.map((angle) => (2 * Math.sin((angle * Math.PI) / 360)) / WAVELENGTH);
   const [steps, [nh, nk, nl]] = [reciprocal(lattice), lattice.map((axis) => Math.floor(most * length(axis)))];
+  if (4 * nh * nk * nl * Math.max(numbers.length, 200) > MOST_TERMS) return null;
   const reflections = [];
   // By Friedel's law, half of reciprocal space is enough.
   for (let h = 0; h <= nh; h++) for (let k = h ? -nk : 0; k <= nk; k++) for (let l = h || k ? -nl : 1; l <= nl; l++) {

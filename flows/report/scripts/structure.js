@@ -2,6 +2,7 @@
 
 const ON_A_FACE = 0.02; // of a lattice vector; such an atom is drawn on the opposite face too
 const BOND_SLACK = 1.18; // a bond is at most this much longer than the shortest of either atom
+const MOST_IN_A_THUMBNAIL = 200; // atoms
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 const OWN_AXES = [[1, 0, 0], [0, 1, 0], [0, 0, 1]];
 const CORNERS = [0, 1, 2, 3, 4, 5, 6, 7].map((n) => [n & 1, (n >> 1) & 1, n >> 2]);
@@ -100,7 +101,7 @@ function drawScene(canvas, scene, view) {
 
 function thumbnail(structure) {
   const canvas = make("canvas", { width: 132, height: 132, ariaHidden: "true" });
-  if (structure) {
+  if (structure && structure.numbers.length <= MOST_IN_A_THUMBNAIL) {
     const scene = sceneOf(structure);
     drawScene(canvas, scene, upright(scene.lattice));
   }
