@@ -14,6 +14,7 @@ MOVED = {
     "flows.artifacts": "flows.runtime.artifacts",
     "flows.cluster": "flows.runtime.cluster",
     "flows.dispatch": "flows.runtime.dispatch",
+    "flows.report.cells": "flows.compat.report_cells",
     "flows.serve": "flows.runtime.serve",
     "flows.session": "flows.runtime.session",
     "flows.stages.checks": "flows.stages.refine",

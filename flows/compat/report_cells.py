@@ -1,4 +1,4 @@
-"""The top crystals as balls and sticks, for `cells.js` to draw and turn."""
+"""The top crystals as balls and sticks, as the reports of earlier releases embedded them."""
 
 from __future__ import annotations
 

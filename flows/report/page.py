@@ -50,9 +50,7 @@ def render(workspace: Workspace, run: Run, only: Sequence[str] = ()) -> str:
         question=question,
         models=models,
         fronts=fronts,
-        expected=None
-        if only
-        else getattr(summary, "expected_stable", lambda *_: None)(workspace, run),
+        expected=None if only else summary.expected_stable(workspace, run),
         comparison=None if only else compare_with_earlier(workspace, run),
         cautions=[_without_folders(run, line) for line in run_cautions(run, models)],
         outcome=summary.outcome(run),

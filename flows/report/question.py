@@ -20,7 +20,7 @@ from matformer.crystal.elements import NUMBERS, SYMBOLS
 from matformer.crystal.formulas import in_formula_order
 from matformer.generation.candidates import GENERATED_COLUMN
 from storage.disk.engine import scan
-from storage.disk.runs import Run
+from storage.disk.runs import Run, Tier
 from storage.disk.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def _system(connection: Connection, workspace: Workspace, run: Run) -> str | Non
 
 def _demands(run: Run) -> Iterator[str]:
     settings, first = run.settings, run.settings.models[0]
-    if _keys(run) == "user":
+    if _sorted_by(run) == "user":
         extreme = _extreme(settings.order_by or "")
         yield f"have the {extreme}" if extreme else "come first in the order that was asked for"
     elif settings.hull:
@@ -90,11 +90,11 @@ def _extreme(order_by: str) -> str | None:
     return f"{'highest' if (found[2] or '').lower() == 'desc' else 'lowest'} {in_words(found[1])}"
 
 
-def _keys(run: Run) -> str:
+def _sorted_by(run: Run) -> str:
     """What the ranking is sorted by. An earlier release recorded only SQL."""
     settings = run.settings
-    if order := getattr(settings, "order", None):
-        return str(order.by)
+    if settings.order:
+        return settings.order.by
     written = settings.order_by or ""
     if written.startswith("plausibility * p_stable ** 3"):
         return "plausibility"
@@ -129,7 +129,7 @@ def _terms(run: Run) -> Iterator[tuple[str, str]]:
 def _order(run: Run) -> str:
     settings, first = run.settings, run.settings.models[0]
     by_value = "class, the surest first" if first.classes else f"lowest {in_words(first.column)}"
-    keys = _keys(run)
+    keys = _sorted_by(run)
     words = {
         "value": f"by {by_value}",
         "stability": "by the chance of being stable",
@@ -139,9 +139,9 @@ def _order(run: Run) -> str:
     if settings.ranges and keys != "user":
         in_range = "the chance of being in range"
         words = f"by {in_range}" if keys == "value" else f"{words}, times {in_range}"
-    order = getattr(settings, "order", None)
-    is_relaxed = run.relaxation and run.relaxation.comes_first
-    tiers = order.tiers if order else ["refined"] if is_relaxed else []
+    tiers: list[Tier] = ["refined"] if run.relaxation and run.relaxation.comes_first else []
+    if settings.order:
+        tiers = settings.order.tiers
     if not any(column.is_verdict for column in settings.checks.values()):
         tiers = [tier for tier in tiers if tier != "passed"]
     names = {

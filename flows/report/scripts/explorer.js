@@ -25,7 +25,9 @@ function searchFilter() {
   const words = byId("search").value.normalize("NFKC").split(/\s+/).filter(Boolean);
   const tests = words.map((word) => {
     const [text, composition] = [folded(word), compositionOf(word)];
-    return (crystal) => crystal.words.includes(text) || (composition && isSameComposition(composition, crystal.composition));
+    const hasFormula = (crystal) => isSameComposition(composition, crystal.composition);
+    // Where the page has TiO2, a search for it should not find LiTiO2 too.
+    return composition && page.crystals.some(hasFormula) ? hasFormula : (crystal) => crystal.words.includes(text);
   });
   return (crystal) => tests.every((test) => test(crystal));
 }

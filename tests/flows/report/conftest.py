@@ -31,7 +31,7 @@ def browser():
 def show(browser):
     """Opens a run's report, which must neither complain nor ask for anything."""
     page, events, opened = browser.new_page(offline=True), [], []
-    page.set_default_timeout(120_000)
+    page.set_default_timeout(60_000)
     page.on("request", lambda request: events.append(request.url))
     for kind in ("console", "pageerror", "dialog"):
         page.on(kind, lambda event: events.append(repr(event)))

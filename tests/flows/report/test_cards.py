@@ -19,7 +19,7 @@ pytestmark = pytest.mark.slow
 
 def open_card(page, id):
     page.fill("#search", id)
-    page.locator("#table .name").first.click()
+    page.locator("#table td", has=page.get_by_title(id, exact=True)).locator(".name").click()
     return page.locator("dialog .card")
 
 

@@ -14,6 +14,7 @@ from flows.report.funnel import funnel_of
 from flows.report.page import render
 from flows.report.text import number, phases_in_words, whole_percent
 from flows.stages.rank.cautions import MEANINGS
+from flows.stages.rank.summary import expected_stable
 from storage.disk.runs import Step, list_runs
 from storage.disk.workspace import Workspace
 from tests.flows.report.reading import MARKUP, data_of, values_of, words_of
@@ -68,6 +69,15 @@ def test_the_embedded_columns_are_the_published_ones(done):
     intervals = query(workspace, "SELECT lower, upper FROM latest_rankings")
     np.testing.assert_allclose([cell[3] for cell in cells], intervals, atol=1e-6)
     assert {cell[4] for cell in cells} == {run.settings.models[0].name}
+
+
+def test_the_two_chances_and_the_one_expected_count_are_shown(done):
+    workspace, run, page = done
+    name = "p_formula_stable"
+    assert values_of(page, name) == column(workspace, f"SELECT {name} FROM latest_rankings")
+    headings = words_of(page, "<thead>", "</thead>")
+    assert "this structure is stable" in headings and "this formula is stable" in headings
+    assert expected_stable(workspace, run).sentence in words_of(page, "</header>", "<table")
 
 
 def test_users_text_is_never_markup_and_only_the_pages_scripts_may_run(done):
