@@ -1,7 +1,5 @@
 """Programs written for the first release, whose stages lay in `storage`."""
 
-
-
 from datetime import UTC, datetime
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Programs written for the second release, which had `Steps`, a `Draft` and `--relax`."""
 
-
-
 from dataclasses import replace
 
 import numpy as np
