@@ -196,6 +196,7 @@ def test_clearing_downloads_keeps_a_users_files(tmp_path):
     assert set(tmp_path.iterdir()) == {own, backup}
 
 
+@pytest.mark.slow
 def test_prune_needs_no_room_on_the_disk(workspace, library):
     runs = [screen(workspace, library) for _ in range(2)]
     asked = "prune", "--keep", 1, "--yes", "--workspace", workspace.root

@@ -53,6 +53,7 @@ def test_interpolation_alone_makes_nothing_unstable(run):
     assert found["n_supercell_atoms"] == 2 and found["dynamically_stable"]
 
 
+@pytest.mark.slow
 def test_a_search_that_rests_on_a_stiffer_mode_goes_on_to_the_soft_one(run, shared):
     rows = pl.read_parquet(shared / "data/phonon_stability.parquet").filter(formula="B3O6Tb")
     found = run(Phonons(), cell_in(rows.row(0, named=True)))

@@ -15,6 +15,7 @@ from matformer.relaxation.symmetries import Symmetries, primitive_with_symmetrie
 
 @pytest.mark.parametrize("device", ["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])
 @pytest.mark.parametrize("name", SEVENNETS)
+@pytest.mark.slow
 def test_energies_forces_and_stresses_are_the_makers(name, device, guesses):
     from sevenn.calculator import SevenNetCalculator
 

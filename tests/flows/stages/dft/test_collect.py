@@ -232,6 +232,7 @@ def test_mistakes_get_one_line_and_lose_nothing(collect, tmp_path):
     assert pl.read_parquet(tmp_path / "results.parquet").columns == ["mine"]
 
 
+@pytest.mark.slow
 def test_an_energy_outlives_its_output_and_two_collects_lose_nothing(collect, tmp_path):
     (elements := tmp_path / "elements.csv").write_text(
         "element,energy_per_atom\nMg,-1\nCa,-2\nO,-5\n"
