@@ -27,7 +27,7 @@ from storage.disk.runs import Run
 if TYPE_CHECKING:
     from storage.disk.engine import Connection
 
-MAX_DRAWN = 2_500_000  # characters of SVG in the checks' panels, about 1 MB of the page
+MAX_DRAWN = 1_800_000  # characters of SVG in the checks' panels, about 1 MB of the page
 
 
 class Panel(NamedTuple):

@@ -64,7 +64,8 @@ def _of_models(run: Run, row: Row, others: Mapping[tuple[str, str], Row]) -> Ite
     if "." in row["formula"]:
         yield "It is disordered. The picture, the pattern and the CIF are of one ordered supercell."
     is_as_given = not (row["relaxed"] or row["known"] or row["judged_by"] == "DFT")
-    if is_as_given and GENERATED_COLUMN in run.library.columns:
+    # Where nothing was relaxed, the top of the page says so once.
+    if is_as_given and run.relaxation and GENERATED_COLUMN in run.library.columns:
         yield "It is a generated structure that has not been relaxed, so its cell is approximate."
     for model in run.settings.models[1:]:
         if not others.get((model.model_id, row["id"]), {}).get("in_domain", True):

@@ -54,7 +54,8 @@ def compare_with_earlier(
 ) -> Comparison | None:
     """Compare the top of a run with that of the last run of the same library and property.
 
-    A run with the same conditions and order is preferred. None if there is no earlier run.
+    A run with the same conditions and order is preferred. None if there is no earlier run,
+    or if the library has none of the crystals that led it.
     """
     if not (earlier := _earlier_run(workspace, run)):
         return None
@@ -68,6 +69,8 @@ def compare_with_earlier(
         now |= _ranked(connection, workspace, run, _is_among(left))
         unranked_before = why_unranked(connection, workspace, earlier, set(entered) - set(before))
         unranked_now = why_unranked(connection, workspace, run, set(left) - set(now))
+    if before and not before.keys() & (now.keys() | unranked_now.keys()):
+        return None  # only the name is the same, as it is for all structures given in Python
 
     def move(id: str) -> Move:
         if id not in before:

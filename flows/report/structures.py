@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from storage.disk.engine import Connection
 
 MAX_ATOMS = 1000  # of one cell
-MAX_ATOMS_IN_ALL = 150_000  # about 2 MB of the page
+MAX_ATOMS_IN_ALL = 120_000  # about 2 MB of the page
 N_CONVENTIONAL = 100  # the first crystals, whose symmetry is searched for a conventional cell
 MAX_OWN_COLUMNS = 12
 DECIMALS = 6

@@ -24,7 +24,8 @@ from flows.report.text import (
 )
 from storage.disk.runs import Run
 
-MAX_TEXT = 200  # characters of one of the library's own values
+MAX_TEXT = 60  # characters of one of the library's own values
+_DECIMALS = {"eV/atom": 3, "eV": 2}
 _UNSURE = {"lower": None, "upper": None, "p_within": None}
 _CHECK_LABELS = {
     "min_frequency": "Lowest phonon frequency",
@@ -179,7 +180,7 @@ def _model_column(
     used = model.used
     widths = [each["upper"] - each["lower"] for each in estimates if each["upper"] is not None]
     typical = fmean([width for width in widths if 0 < width < math.inf] or [0])
-    decimals = 3 if used.unit == "eV/atom" else min(decimals_for(typical, 2), 12)
+    decimals = _DECIMALS.get(used.unit, min(decimals_for(typical, 2), 12))
     cells = []
     for row, estimate, source in zip(top, estimates, sources, strict=True):
         value, chance = row[used.column], estimate["p_within"]
@@ -226,10 +227,10 @@ def _check_value(name: str, unit: str, value: float | str | None) -> Cell:
 
 
 def _further_columns(run: Run, top: Sequence[Row]) -> Iterator[Column]:
-    if run.relaxation or any(row["judged_by"] == "DFT" for row in top):
-        cells = [Cell(_state(row)) for row in top]
-        meaning = "Whether its figures are of a relaxed structure, or of the candidate as given."
-        yield Column("structure", "", meaning, "text", cells, "Structure")
+    cells = [Cell(_state(row)) for row in top]
+    meaning = "Whether its figures are of a relaxed structure, or of the candidate as given."
+    state = Column("structure", "", meaning, "text", cells, "Structure")
+    yield state if len(set(cells)) > 1 else state._replace(place="card")
     texts = {
         "oxidation_states": "Likely oxidation states",
         "parent": "Made from",
@@ -245,7 +246,7 @@ def _further_columns(run: Run, top: Sequence[Row]) -> Iterator[Column]:
 
 
 def _state(row: Row) -> str:
-    return "DFT" if row["judged_by"] == "DFT" else "relaxed" if row["relaxed"] else "as given"
+    return "DFT" if row["judged_by"] == "DFT" else "relaxed" if row["relaxed"] else "not relaxed"
 
 
 def _library_columns(top: Sequence[Row], library: Mapping[str, Row]) -> Iterator[Column]:

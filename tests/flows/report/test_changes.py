@@ -56,3 +56,5 @@ def test_another_library_or_a_damaged_run_is_not_compared(workspace, library, tm
     screen(workspace, library).files(workspace)["predictions"][0].unlink()
     screen(workspace, write_library(tmp_path / "other.parquet", rows[:5]))
     assert compare_with_earlier(workspace, screen(workspace, library)) is None
+    replaced = screen(workspace, write_library(tmp_path / "other.parquet", rows[5:10]))
+    assert compare_with_earlier(workspace, replaced) is None
