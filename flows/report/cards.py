@@ -99,7 +99,7 @@ def _on_hull(row: Row, system: BestSystem | None, spot: Point | None) -> OnHull 
         return OnHull(caption)
     if isinstance(system.picture, Section):
         caption += f" The diagram is one section through the hull of {system.name}."
-    return OnHull(f"{caption} The ring marks it.", system.name, spot)
+    return OnHull(f"{caption} The large ring marks it.", system.name, spot)
 
 
 def _check_panels(connection: Connection, top: Sequence[Row]) -> Iterator[tuple[Row, Panel]]:

@@ -80,7 +80,8 @@ def _demands(run: Run) -> Iterator[str]:
         span = f"at most {high:g}" if low is None else f"at least {low:g}"
         if low is not None and high is not None:
             span = f"{low:g} to {high:g}"
-        yield f"have a {in_words(name)} of {span} {units.get(name, '')}".strip()
+        article = "an" if name[0] in "aeiou" else "a"
+        yield f"have {article} {in_words(name)} of {span} {units.get(name, '')}".strip()
 
 
 def _extreme(order_by: str) -> str | None:
@@ -156,15 +157,19 @@ def _order(run: Run) -> str:
 
 
 def answer_of(run: Run, short_list: Sequence[Row]) -> str:
-    """Name the first few formulas, and say how many of the short list are stable and known."""
+    """Name the first few formulas, and say if none is stable and how many are known.
+
+    It counts no stable crystals, since the page has one such figure: `summary.expected_stable`.
+    """
     names = list(dict.fromkeys(subscripted(row["formula"]) for row in short_list))[:N_NAMED]
     answer = f"{joined(names)} {'leads' if len(names) == 1 else 'lead'} the ranking."
     hull, n = run.settings.hull, len(short_list)
     if not hull:
         return f"{answer} This run has no hull, so it does not say whether they are stable."
-    stable = [r for r in short_list if r["e_above_hull"] is not None and r["e_above_hull"] <= 0]
-    answer += f" In the top {n}, {plural(len(stable), 'is', 'are')} on or below the hull"
-    if hull.references:
+    distances = [row["e_above_hull"] for row in short_list if row["e_above_hull"] is not None]
+    if distances and min(distances) > 0:
+        answer += f" The top {n} all lie above the hull." if n > 1 else " It lies above the hull."
+    if hull.references and n > 1:
         n_known = sum(bool(row["known"] or row.get("known_formula")) for row in short_list)
-        answer += f", and {plural(n_known, 'has', 'have')} a known formula"
-    return f"{answer}."
+        answer += f" Of the top {n}, {plural(n_known, 'has', 'have')} a known formula."
+    return answer
