@@ -54,7 +54,7 @@ def load_prototypes(
 ) -> list[Prototype]:
     """Those with these numbers of elements. AFLOW's are too few to be worth keeping."""
     if source is None:
-        return find_prototypes(aflow_crystals(), max_atoms, sizes)
+        return list(_of_aflow(max_atoms, frozenset(sizes)))
     folders = {n: prototypes_folder(workspace, source) / f"{n}-{max_atoms}" for n in sorted(sizes)}
     found = {n: _read(folder) for n, folder in folders.items()}
     if lacking := {n for n, each in found.items() if each is None}:
@@ -66,6 +66,11 @@ def load_prototypes(
             found[n] = own = [each for each in new if len(each.counts) == n]
             write_shard(folders[n], _table(own))
     return [each for own in found.values() for each in own or ()]
+
+
+@lru_cache(maxsize=16)
+def _of_aflow(max_atoms: int, sizes: frozenset[int]) -> list[Prototype]:
+    return find_prototypes(aflow_crystals(), max_atoms, sizes)
 
 
 def _table(prototypes: Sequence[Prototype]) -> pa.Table:
