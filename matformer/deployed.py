@@ -7,7 +7,7 @@ from matformer.siblings import put_ours_first
 
 FLOWS = {  # the module of each
     **{name: name for name in ("screen", "train", "fetch")},
-    **dict.fromkeys(("generate", "search", "check", "calculate"), "on_files"),
+    **dict.fromkeys(("generate", "search", "relax", "check", "calculate"), "on_files"),
 }
 
 
