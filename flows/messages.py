@@ -8,15 +8,22 @@ from contextlib import contextmanager
 
 from matformer.errors import MatformerError
 from matformer.numerics.gpu_faults import fault_in_a_run, is_gpu_fault
+from storage.jobs.progress import ProgressBar, show_message
 
 _PACKAGES = ("matformer", "storage", "flows")
 _NO_MEMORY = re.compile(r"(?i)can(?:no|')t allocate memory|bad_alloc|failed to allocate")
+_held: list[list[str]] = []  # the warnings of each open `holding_messages`
 
 
 class _ToStandardError(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "Warning: " if record.levelno >= logging.WARNING else ""
-        tell(prefix + record.getMessage())
+        if not _held:
+            tell(prefix + record.getMessage())
+            return
+        show_message(prefix + record.getMessage())
+        if prefix:
+            _held[-1].append(record.getMessage())
 
 
 class _ToRunLog(logging.Handler):
@@ -29,9 +36,8 @@ class _ToRunLog(logging.Handler):
 
 
 def tell(message: str) -> None:
-    """One line on standard error, in place of any progress bar."""
-    clear_line = "\r\x1b[K" if sys.stderr.isatty() else ""
-    print(clear_line + printable(message), file=sys.stderr, flush=True)
+    """Print one line on standard error."""
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def printable(text: str) -> str:
@@ -65,13 +71,30 @@ def to_standard_error() -> Iterator[None]:
 
 
 @contextmanager
+def holding_messages() -> Iterator[list[str]]:
+    """Pass messages to the display of the stages, and collect the warnings among them.
+
+    If the work fails, those are printed, since they may explain why.
+    """
+    _held.append(warnings := list[str]())
+    try:
+        yield warnings
+    except BaseException:
+        for warning in warnings:
+            tell(f"Warning: {warning}")
+        raise
+    finally:
+        _held.pop()
+
+
+@contextmanager
 def to_run_log() -> Iterator[None]:
     """Decorates the body of a flow."""
     from prefect import get_run_logger
 
     for name in ("prefect.flow_runs", "prefect.task_runs", "prefect.engine"):
         logging.getLogger(name).addFilter(_without_needless_traceback)
-    with _handled_by(_ToRunLog(get_run_logger())):
+    with _handled_by(_ToRunLog(get_run_logger())), ProgressBar("Running the flow"):
         yield
 
 

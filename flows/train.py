@@ -43,7 +43,7 @@ FLOW_PIPELINE = replace(PLAIN_PIPELINE, fetch=fetch_task, train=train_task, task
 @to_run_log()
 @spelled_out(TrainRequest)
 def train(request: TrainRequest) -> TrainingOutcome:
-    """Fetch a source, build its graphs, train a model, and put it in service if it is no worse."""
+    """Fetch a source, build its graphs, train a model, and make it current if it is no worse."""
     outcome, summary = run_training(request, FLOW_PIPELINE)
     create_markdown_artifact(bullet_list(summary), key="training-summary")
     return outcome

@@ -201,6 +201,10 @@ _OPTIONS = "ExcludeOption ForceFieldOption KnownHullOption OutputOption Paths gi
 _TASKS = "SCREENING_STEPS TRAINING_STEPS calculate_task check_task draft_task rank_task relax_task"
 RENAMED = {
     "flows.cli.options": _in("flows.compat.command_options", _OPTIONS),
+    "flows.cli.output": {
+        "MAX_CELL_WIDTH": "flows.terminal.tables.MAX_CELL_WIDTH",
+        "MAX_TERMINAL_ROWS": "flows.terminal.listings.MAX_ROWS",
+    },
     "flows.compat.calculating_runs": {
         "DEVIATION": "flows.stages.refine.judge.DFT_DEVIATION",
         "JUDGE": "flows.stages.rank.pool.BY_DFT",

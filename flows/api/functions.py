@@ -115,7 +115,7 @@ def screen(library: Library | None = None, **options: Any) -> Screening:
 def train(
     source: Library = TrainRequest.source, target: str = TrainRequest.target, **options: Any
 ) -> TrainedModel:
-    """Train a model, and put it in service in the workspace if it is no worse.
+    """Train a model, which becomes the current one of its name if it is no worse.
 
     Structures in memory bring their labels in ASE's `info` or pymatgen's `properties`.
     """
@@ -230,5 +230,5 @@ def sql(query: str, *, workspace: str | Path | None = None) -> pl.DataFrame:
 
 
 def models(*, every_version: bool = False, workspace: str | Path | None = None) -> pl.DataFrame:
-    """The bundled models and those in service in the workspace, with their held-out errors."""
+    """List the bundled models and the workspace's current ones, with their test errors."""
     return pl.DataFrame(list_models(Workspace(workspace), every_version), infer_schema_length=None)

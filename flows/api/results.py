@@ -28,7 +28,7 @@ class Screening:
 
     Attributes:
         run_id: Names the run in SQL and in the commands.
-        summary: What the command would have printed, line by line.
+        summary: The run in sentences, as the command's log has them.
         report: The HTML report, unless it could not be written.
         workspace: The folder that holds the run.
     """
@@ -138,7 +138,7 @@ class Screening:
 class TrainedModel(TrainingOutcome):
     """How training ended. In its workspace the model goes by `name`, and elsewhere by `folder`."""
 
-    folder: Path  # of the model that was trained, or of the one in service if none was due
+    folder: Path  # of the model that was trained, or of the current one if none was due
 
     def load(self, device: str = "auto") -> Model:
         from matformer.trained.model import Model

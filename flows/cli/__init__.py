@@ -4,6 +4,7 @@ import io
 import os
 import signal
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
@@ -15,7 +16,6 @@ from flows.cli import (
     calibrate_force_field,
     check,
     collect,
-    deployments,
     doctor,
     evaluate,
     export,
@@ -32,42 +32,42 @@ from flows.cli import (
     sql,
     train,
 )
+from flows.cli.deployments import deploy, serve
 from flows.messages import cause_of, tell, to_standard_error
+from flows.terminal.ending import with_stages
+from flows.terminal.help import OVERVIEW, CommandsByJob, CommandWithExample
 from matformer.numerics.ending import is_ending, on_signal
 
 app = typer.Typer(
-    help="Screen crystals with periodic graph transformers, and query the results in SQL.",
+    cls=CommandsByJob,
+    help=OVERVIEW,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (
-    screen.screen,
-    generate.generate,
-    search.search,
-    predict.predict,
-    relax.relax,
-    check.check,
-    calculate.calculate,
-    sql.sql,
-    report.report,
-    export.export,
-    collect.collect,
-    fetch.fetch,
-    train.train,
-    evaluate.evaluate,
-    calibrate.calibrate,
-    calibrate_force_field.calibrate_force_field,
-    models.models,
-    publish.publish,
-    prune.prune,
-    doctor.doctor,
-    deployments.serve,
-    deployments.deploy,
-):
-    app.command()(command)
+
+
+def _add(command: Callable[..., None]) -> None:
+    app.command(cls=CommandWithExample)(command)
+
+
+for command in (screen.screen, search.search, relax.relax, check.check, calculate.calculate):
+    _add(command)
+for command in (sql.sql, models.models, prune.prune, doctor.doctor, serve, deploy):
+    _add(command)
+_add(with_stages("Generating candidates", generate.generate))
+_add(with_stages("Predicting", predict.predict))
+_add(with_stages("Writing the report", report.report))
+_add(with_stages("Exporting", export.export))
+_add(with_stages("Collecting results", collect.collect))
+_add(with_stages("Fetching", fetch.fetch))
+_add(with_stages("Training", train.train))
+_add(with_stages("Evaluating the model", evaluate.evaluate))
+_add(with_stages("Calibrating", calibrate.calibrate))
+_add(with_stages("Calibrating", calibrate_force_field.calibrate_force_field))
+_add(with_stages("Publishing", publish.publish))
 
 
 def _show_version(asked: bool) -> None:

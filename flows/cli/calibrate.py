@@ -17,18 +17,21 @@ def calibrate(
     model: Annotated[str, typer.Argument(metavar="MODEL", help=MODEL_HELP)],
     source: Source,
     target: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="By default the model's property.")
+        str | None, typer.Option(metavar="COLUMN", help="True values; by default its property.")
     ] = None,
-    name: Annotated[str | None, typer.Option(help="By default MODEL-calibrated.")] = None,
+    name: Annotated[
+        str | None, typer.Option(help="Its new name; by default MODEL-calibrated.")
+    ] = None,
     device: DeviceOption = "auto",
     workspace: WorkspaceOption = None,
     hull: Annotated[
-        list[str] | None, typer.Option(metavar="SOURCE", help="Also fit p_stable, against these.")
+        list[str] | None,
+        typer.Option(metavar="SOURCE", help="A hull on which to fit p_stable too."),
     ] = None,
     hull_column: HullColumnOption = None,
     orderings: OrderingsOption = None,
 ) -> None:
-    """Fit a model's intervals and probabilities to your own results, as a new model."""
+    """Fit a model's error bars and probabilities to your own results."""
     from flows.cli.running import fetch_with_stored_key
     from flows.stages.evaluating import calibrate_on
     from storage.disk.workspace import Workspace

@@ -7,19 +7,20 @@ from flows.cli.output import print_rows
 
 
 def calibrate_force_field(
-    force_field: Annotated[str, typer.Argument(metavar="NAME", help="As for --force-field.")],
+    force_field: Annotated[str, typer.Argument(metavar="NAME", help="The force field.")],
     source: Source,
     target: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="DFT's formation energies, on mp-gga.")
+        str | None, typer.Option(metavar="COLUMN", help="Formation energies on the mp-gga scale.")
     ] = None,
     hull: Annotated[
-        list[str] | None, typer.Option(metavar="SOURCE", help="Also fit p_stable, against these.")
+        list[str] | None,
+        typer.Option(metavar="SOURCE", help="A hull on which to fit p_stable too."),
     ] = None,
     device: DeviceOption = "auto",
     dask_scheduler: SchedulerOption = None,
     workspace: WorkspaceOption = None,
 ) -> None:
-    """Fit a force field's energies to DFT's, so that they count in this workspace's rankings."""
+    """Fit another force field's energies to DFT, so that rankings use them."""
     from flows.cli.running import fetch_with_stored_key
     from flows.runtime.cluster import choose_executor
     from flows.stages.force_field_calibration import calibrate_force_field as calibrate

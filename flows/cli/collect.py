@@ -16,7 +16,7 @@ def collect(
         list[Path],
         typer.Argument(
             metavar="FOLDER...",
-            help="VASP's folders or archives, or an export for pw.x.",
+            help="Folders or archives of VASP runs, or a folder exported for Quantum ESPRESSO.",
         ),
     ],
     output: Annotated[
@@ -39,7 +39,7 @@ def collect(
     hull_column: HullColumnOption = None,
     workspace: WorkspaceOption = None,
 ) -> None:
-    """Gather DFT results into a library, with formation energies."""
+    """Read finished DFT calculations, and work out their formation energies."""
     from flows.cli.running import fetch_with_stored_key
     from flows.stages.dft.espresso.cluster import collect_exports, exports_in
     from flows.stages.dft.vasp.collecting import collect_results

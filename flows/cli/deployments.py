@@ -6,15 +6,17 @@ from flows.messages import tell
 from matformer.errors import MatformerError
 
 
-def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
-    """Run a local Prefect server, its workers and the deployments, until Ctrl-C."""
+def serve(
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port to use.")] = 4200,
+) -> None:
+    """Start a local Prefect server with its workers and deployments."""
     from flows.runtime import serve as serving
 
     serving.serve(port)
 
 
 def deploy() -> None:
-    """Register the deployments on the Prefect server that is set. They run in this folder."""
+    """Register the deployments on your own Prefect server, to run in this folder."""
     from flows.runtime.deploy import deploy_all
     from flows.runtime.session import has_server, start_session
 

@@ -28,7 +28,7 @@ EXTRAS = {"relax": "sevenn", "dask": "prefect-dask"}
 
 
 def doctor() -> None:
-    """List the versions, extras and devices, and check each device against the processor."""
+    """Check the installation, and that each CPU or GPU gives correct results."""
     import torch
 
     from matformer.learning.comparison import Yardstick

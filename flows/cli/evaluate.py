@@ -19,20 +19,20 @@ def evaluate(
     model: Annotated[str, typer.Argument(metavar="MODEL", help=MODEL_HELP)],
     source: Source,
     target: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="By default the model's property.")
+        str | None, typer.Option(metavar="COLUMN", help="True values; by default its property.")
     ] = None,
     split: Annotated[
         Literal["train", "val", "test", "all"] | None,
-        typer.Option(help="By default test; all, for new data with no split column."),
+        typer.Option(help="The rows to use. By default test, or all for new data with no split."),
     ] = None,
     split_column: SplitColumnOption = None,
     unrelaxed: Annotated[
         Literal["rebuilt", "displaced"] | None,
-        typer.Option(help="Score each crystal as a guess: on another's cell, or shaken."),
+        typer.Option(help="Test on unrelaxed cells: rebuilt on a template, or randomly displaced."),
     ] = None,
     hull: Annotated[
         list[str] | None,
-        typer.Option(metavar="SOURCE", help="Also measure stability against these energies."),
+        typer.Option(metavar="SOURCE", help="Also test stability predictions on this hull."),
     ] = None,
     hull_column: HullColumnOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
@@ -41,7 +41,7 @@ def evaluate(
     workspace: WorkspaceOption = None,
     orderings: OrderingsOption = None,
 ) -> None:
-    """Measure a model's errors and calibration on labelled crystals."""
+    """Measure a model's errors on crystals whose true values are known."""
     import json
 
     from flows.cli.running import fetch_with_stored_key

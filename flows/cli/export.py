@@ -12,14 +12,14 @@ def export(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="DIR", help="A new or empty folder.")
     ],
-    run: Annotated[str | None, typer.Argument(metavar="RUN", help="By default the newest.")] = None,
-    top: Annotated[int, typer.Option(min=1, metavar="N", help="How many of the best.")] = 100,
+    run: Annotated[str | None, typer.Argument(metavar="RUN", help="By default the latest.")] = None,
+    top: Annotated[int, typer.Option(min=1, metavar="N", help="How many to write.")] = 100,
     kind: Annotated[
         Literal["cif", "poscar", "extxyz", "vasp", "espresso"],
         typer.Option(
             "--format",
             case_sensitive=False,
-            help="vasp and espresso make a folder of inputs for each; poscar, of only the cell.",
+            help="vasp and espresso write a folder of inputs for each crystal.",
         ),
     ] = "cif",
     per_formula: Annotated[
@@ -31,7 +31,7 @@ def export(
     workspace: WorkspaceOption = None,
     include_calculated: Annotated[
         bool,
-        typer.Option("--include-calculated", help="Also those that `collect` has a result for."),
+        typer.Option("--include-calculated", help="Include those that have a DFT result."),
     ] = False,
     full: FullOption = False,
     settings: DftSettingsOption = None,
@@ -43,7 +43,7 @@ def export(
         ),
     ] = None,
 ) -> None:
-    """Write the best crystals of a run as files for DFT, with a CSV index."""
+    """Write the best crystals of a run as CIFs, or as inputs for DFT."""
     from flows.stages.dft.vasp.inputs import SCRIPT_NAME
     from flows.stages.export import INDEX_NAME, export_run
     from storage.disk.runs import find_run

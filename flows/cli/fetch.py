@@ -5,7 +5,7 @@ from flows.messages import tell
 def fetch(
     source: Source, workspace: WorkspaceOption = None, prefect: PrefectOption = False
 ) -> None:
-    """Bring a source's structures into the workspace."""
+    """Download a database, or read a library, into the workspace."""
     from flows.runtime import session
     from storage.disk.workspace import Workspace
     from storage.intake.sources import check_source, describe_snapshot, fetch_source

@@ -37,11 +37,11 @@ _VALUES = {
     "NAME=LOW:HIGH": ["ranges"],
     "NAME=VALUE": ["dft_settings", "settings"],
     "OLD=NEW": ["replace"],
-    "P": ["min_ewt"],
+    "CHANCE": ["min_ewt"],
     "PATH": ["from_"],
     "SOURCE": ["hull", "known", "prototypes"],
     "SQL": ["order_by", "where"],
-    "X": ["ewt_threshold"],
+    "ERROR": ["ewt_threshold"],
     "max:NAME": ["aims"],
 }
 METAVARS = {name: metavar for metavar, names in _VALUES.items() for name in names}

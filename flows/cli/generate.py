@@ -10,7 +10,7 @@ from flows.stages.requests import GenerateRequest
     called={"from_": "parents"},
 )
 def generate(options: Options) -> None:
-    """Put elements on known structure types, or on your own crystals, and write a library."""
+    """Make candidate structures by putting elements on known structure types."""
     from flows.cli.running import COMMAND_PIPELINE
     from flows.stages.on_files import run_generation
     from matformer.trained.catalogue import GGA_UNRELAXED_MODEL

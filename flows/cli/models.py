@@ -4,16 +4,17 @@ import typer
 
 from flows.cli.options import WorkspaceOption
 from flows.cli.output import print_rows
+from flows.terminal.listings import of_models
 
 
 def models(
     every_version: Annotated[
-        bool, typer.Option("--all", help="Also the versions that are not in service.")
+        bool, typer.Option("--all", help="Also list the versions that are not current.")
     ] = False,
     workspace: WorkspaceOption = None,
 ) -> None:
-    """List the bundled models and the workspace's own."""
+    """List the models that you can use, with their errors."""
     from storage.disk.registry import ListedModel, list_models
     from storage.disk.workspace import Workspace
 
-    print_rows(ListedModel._fields, list_models(Workspace(workspace), every_version))
+    print_rows(ListedModel._fields, list_models(Workspace(workspace), every_version), of_models)

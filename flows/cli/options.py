@@ -8,8 +8,8 @@ import typer
 from flows.stages.requests import ScreenRequest, TrainRequest
 from matformer.numerics.hardware import Device, Precision
 
-SOURCE_HELP = "mp, mp-gga, mp-2018, jarvis or another database; or a file, folder or glob."
-MODEL_HELP = "A name or id in the workspace, a bundled name, or a folder."
+SOURCE_HELP = "A file, folder or glob of structures, or a database such as mp, mp-gga or jarvis."
+MODEL_HELP = "A name or id from `matformer models`, or a model's folder."
 
 
 def screen_option(name: str, metavar: str | None = None, *flags: str, **more: Any) -> Any:
@@ -24,16 +24,17 @@ Source = Annotated[str, typer.Argument(metavar="SOURCE", help=SOURCE_HELP)]
 WorkspaceOption = Annotated[Path | None, screen_option("workspace", "DIR", "--workspace")]
 DeviceOption = Annotated[Device, screen_option("device")]
 PrecisionOption = Annotated[Precision, screen_option("precision")]
-ThresholdOption = Annotated[float | None, screen_option("ewt_threshold", "X")]
+ThresholdOption = Annotated[float | None, screen_option("ewt_threshold", "ERROR")]
 HullOption = Annotated[list[str] | None, screen_option("hull", "SOURCE")]
 HullColumnOption = Annotated[str | None, screen_option("hull_column", "COLUMN")]
 SplitColumnOption = Annotated[str | None, train_option("split_column", "COLUMN")]
 SchedulerOption = Annotated[str | None, screen_option("dask_scheduler", "ADDRESS")]
 PrefectOption = Annotated[
     bool,
-    typer.Option(
-        "--prefect", help="With no PREFECT_API_URL, record the run on Prefect's embedded server."
-    ),
+    typer.Option("--prefect", help="Record the run in Prefect, even if no Prefect server is set."),
+]
+VerboseOption = Annotated[
+    bool, typer.Option("--verbose", "-v", help="On a terminal, print every message and warning.")
 ]
 OrderingsOption = Annotated[int | None, screen_option("orderings", "N")]
 DftSettingsOption = Annotated[

@@ -17,6 +17,7 @@ from flows.cli.options import (
 from flows.cli.output import print_rows
 from flows.messages import tell
 from flows.stages.options import listed
+from flows.terminal.listings import of_predictions
 from matformer.errors import MatformerError
 
 if TYPE_CHECKING:
@@ -46,9 +47,9 @@ def predict(
     workspace: WorkspaceOption = None,
     orderings: OrderingsOption = None,
 ) -> None:
-    """Print a prediction for each crystal. Nothing is stored.
+    """Predict a property of each structure, with its error bar.
 
-    Several models give a row each. --ewt-threshold is then the first one's.
+    Nothing is stored. Several models give a row each, and --ewt-threshold is then the first one's.
     """
     from functools import partial
     from itertools import chain
@@ -104,7 +105,7 @@ def predict(
     for card in (card for _, card in models if not card.calibration.is_reliable):
         tell(f"Warning: {card.calibration.caution(card.name)}")
     rows = (row for each in chain([first], frames) for row in each.iter_rows())
-    print_rows(first.columns, in_float32_digits(rows))
+    print_rows(first.columns, in_float32_digits(rows), of_predictions)
     if orderings and tally.n_crystals:
         _tell_of_disorder(tally, [card for _, card in models])
 
@@ -157,7 +158,7 @@ def _read(paths: list[str]) -> Iterator[Batch]:
             n_skipped += batch.n_skipped
             yield batch
     if n_skipped:
-        tell(f"Passed over {n_skipped:,} other files.")
+        tell(f"Skipped {n_skipped:,} other files.")
 
 
 def _tallied(frames: Iterator[pl.DataFrame], tally: Tally, n_models: int) -> Iterator[pl.DataFrame]:

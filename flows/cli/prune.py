@@ -12,7 +12,9 @@ from matformer.errors import MatformerError
 def prune(
     keep: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="Newest runs to keep; by default, as published."),
+        typer.Option(
+            min=1, metavar="N", help="Keep the N newest runs; by default those published."
+        ),
     ] = None,
     graphs: Annotated[
         bool, typer.Option("--graphs", help="Also delete all graphs; they are rebuilt on demand.")
@@ -23,7 +25,7 @@ def prune(
         bool, typer.Option("--paths", help="List each file and folder, instead of the totals.")
     ] = False,
 ) -> None:
-    """Show, then delete, old runs and what nothing refers to."""
+    """Free disk space by deleting old runs. It asks first."""
     from flows.stages.pruning import delete_waste, find_unproven, find_waste
     from storage.disk.workspace import Workspace
     from storage.published.database import how_to_publish, publish

@@ -10,11 +10,13 @@ from matformer.errors import MatformerError
 def publish(
     keep: Annotated[
         int | None,
-        typer.Option(min=1, metavar="N", help="From now on, hold the N newest runs; at first 10."),
+        typer.Option(
+            min=1, metavar="N", help="Publish the N newest runs from now on (at first 10)."
+        ),
     ] = None,
     workspace: WorkspaceOption = None,
 ) -> None:
-    """Bring the database up to date with the newest runs."""
+    """Update the DuckDB database with the newest runs."""
     from storage.disk.workspace import Workspace
     from storage.published import database
 

@@ -1,11 +1,8 @@
-from typing import cast
-
 from flows.cli.digits import in_float32_digits
 from flows.cli.from_requests import Argument, Options, with_flags_of
-from flows.cli.options import SOURCE_HELP, PrefectOption
-from flows.cli.output import print_rows
+from flows.cli.options import SOURCE_HELP, PrefectOption, VerboseOption
 from flows.stages.requests import ScreenRequest
-from matformer.choices import AUTO
+from flows.terminal.ending import show, working
 
 N_SHOWN = 10
 # The flow also trains and generates, for which there are commands of their own.
@@ -20,30 +17,21 @@ _GENERATING = "systems prototypes limit subsystems max_atoms exclude"
     without=[*_TRAINING.split(), *_GENERATING.split()],
     called={"library": "libraries", "models": "model"},
 )
-def screen(options: Options, prefect: PrefectOption = False) -> None:
-    """Score and rank libraries, and publish the result to DuckDB.
+def screen(
+    options: Options, prefect: PrefectOption = False, verbose: VerboseOption = False
+) -> None:
+    """Predict properties for a library of candidates, and rank them.
 
-    --model, --hull, --check, --range and --aim may be repeated.
+    With --hull, those likeliest to be stable come first. The run writes an HTML report, and its
+    tables can be queried with `matformer sql`. Options that name a source or a model, a check, a
+    range or an aim may be repeated.
     """
-    from flows.runtime import session
-    from flows.runtime.plain import PLAIN_PIPELINE
-    from flows.stages.rank.summary import top_of
-    from flows.stages.screening import check_screening, run_screening
-    from storage.disk.runs import Run
-    from storage.disk.workspace import Workspace
+    with working("Screening", verbose) as held:
+        from flows.cli.running import screened
+        from flows.stages.rank.summary import top_of
+        from flows.terminal.screening import ending_of
 
-    folder = Workspace(options.get("workspace"))
-    options = {"models": [AUTO], "hull": [], **options, "workspace": str(folder.root)}
-    request = ScreenRequest(**options)
-    if prefect or session.is_needed(
-        [*request.libraries, *request.hulls, *options.get("known", ())]
-    ):
-        check_screening(request, PLAIN_PIPELINE)
-        session.start_session()
-        from flows.screen import screen as screen_flow
-
-        run = cast(Run, screen_flow(**options))
-    else:
-        run = run_screening(request, PLAIN_PIPELINE).run
+        folder, run = screened(options, prefect)
     top = top_of(folder, run, N_SHOWN)
-    print_rows(top.columns, in_float32_digits(top.iter_rows()))
+    csv = top.columns, in_float32_digits(top.iter_rows())
+    show(lambda: ending_of(folder, run, options.get("workspace")), csv, held, verbose)

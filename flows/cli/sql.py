@@ -13,7 +13,7 @@ def sql(
     query: Annotated[str, typer.Argument(metavar="QUERY", help='Such as "FROM latest_rankings".')],
     workspace: WorkspaceOption = None,
 ) -> None:
-    """Query every run, also those that the database no longer holds."""
+    """Query the results of all runs with SQL."""
     from itertools import chain, islice
 
     from storage.disk.workspace import Workspace

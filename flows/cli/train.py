@@ -13,7 +13,7 @@ from flows.stages.requests import TrainRequest
     without=["retrain_share"],
 )
 def train(options: Options, prefect: PrefectOption = False) -> None:
-    """Train a model, and put it in service if it is no worse."""
+    """Train a model on your own data, or on a database."""
     from flows.runtime import session
     from flows.runtime.plain import PLAIN_PIPELINE
     from flows.stages.training import check_training, run_training

@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterable, Sequence
 
-import polars as pl
-
 from flows.messages import printable
-from flows.stages.rank.summary import N_COMPARED, new_at_the_top, top_of
+from flows.report.changes import N_COMPARED, compare_with_earlier
+from flows.terminal.screening import ending_of
+from flows.terminal.tables import Column
 from storage.disk.runs import Run
 from storage.disk.workspace import Workspace
 
@@ -14,36 +14,29 @@ N_SHOWN = 20
 
 
 def screening_markdown(workspace: Workspace, run: Run, lines: Sequence[str]) -> str:
-    newcomers = new_at_the_top(workspace, run)
-    if newcomers is None:
-        news = "This is the first such run of this library."
-    else:
-        news = ", ".join(map(_escaped, newcomers)) or "None."
-    return "\n\n".join(
-        [
-            f"# Run {run.run_id}",
-            bullet_list(lines),
-            f"## New in the top {N_COMPARED}",
-            news,
-            "## Top of the ranking",
-            _table(top_of(workspace, run, N_SHOWN)),
-        ]
-    )
+    """Give the answer first, then what changed, and then how the run got there."""
+    ending = ending_of(workspace, run, n_rows=N_SHOWN)
+    comparison = compare_with_earlier(workspace, run)
+    news = "This is the first such run of this library."
+    if comparison:
+        news = ", ".join(_escaped(move.id) for move in comparison.entered) or "None."
+    parts = [f"# Run {run.run_id}", _escaped(ending.found)]
+    if ending.table:
+        parts += ["## Top of the ranking", _table(ending.table), _escaped(ending.note)]
+    if ending.warnings:
+        parts += ["## Warnings", bullet_list(ending.warnings)]
+    parts += [f"## New in the top {N_COMPARED}", news, "## Details", bullet_list(lines)]
+    return "\n\n".join(parts)
 
 
 def bullet_list(lines: Iterable[str]) -> str:
     return "\n".join(f"- {_escaped(line)}" for line in lines)
 
 
-def _table(frame: pl.DataFrame) -> str:
-    rows = [frame.columns, ["---"] * frame.width, *frame.iter_rows()]
-    return "\n".join(f"| {' | '.join(map(_cell, row))} |" for row in rows)
-
-
-def _cell(value: object) -> str:
-    if isinstance(value, float):
-        return f"{value:.4g}"
-    return "" if value is None else _escaped(str(value))
+def _table(columns: Sequence[Column]) -> str:
+    titles = [" ".join(each.title) for each in columns]
+    rows = [titles, ["---"] * len(columns), *zip(*(each.cells for each in columns), strict=True)]
+    return "\n".join(f"| {' | '.join(map(_escaped, row))} |" for row in rows)
 
 
 def _escaped(text: str) -> str:

@@ -102,7 +102,7 @@ def _opened(
     """What can be refused is refused before a database is downloaded."""
     card = model.card
     if SELF in hulls:
-        raise MatformerError("A model cannot be judged against its own hull. Name DFT energies.")
+        raise MatformerError("A model cannot be tested on its own hull. Name DFT energies.")
     require_orderings(orderings)
     for each in (source, *hulls):
         check_source(each)

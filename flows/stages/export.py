@@ -193,7 +193,7 @@ def _pass_over_calculated(connection: "Connection", workspace: Workspace, run: R
         )
     if n_calculated:
         log.info(
-            "Passed over %s that have a DFT result already; --include-calculated keeps them.",
+            "Skipped %s that have a DFT result already; --include-calculated keeps them.",
             f"{n_calculated:,}",
         )
 

@@ -16,7 +16,6 @@ from flows.stages.dft.espresso.reactions import require_structures
 from flows.stages.generating import GenerationOrder, generate_file
 from flows.stages.options import listed
 from flows.stages.pipeline import Pipeline
-from flows.stages.rank.summary import describe_endings
 from flows.stages.refine.calculate import Calculate, calculations_of, ready_method
 from flows.stages.refine.cells import crystals_in, scores_of
 from flows.stages.refine.check import (
@@ -43,6 +42,7 @@ from flows.stages.requests import (
     RelaxRequest,
     SearchRequest,
 )
+from flows.summary import describe_endings
 from matformer.errors import MatformerError
 from matformer.generation.symmetry import space_group_of
 from matformer.methods import Check
@@ -60,6 +60,11 @@ from storage.intake.stated_scales import scale_of
 log = logging.getLogger(__name__)
 
 CHECKS_KEY = "checks"  # in the metadata of the file that `check` writes
+LARGE_CELL = 50  # atoms
+_SLOW_START = (
+    "The crystals are relaxed before they are checked. The largest has %s atoms, "
+    "so this may take minutes on a CPU."
+)
 _ON_THE_HULL = ("e_above_hull", "e_above_hull_strict", "known_as")
 
 
@@ -163,6 +168,8 @@ def check_files(
     sources, hull, model = given.hull(request.hulls, request.hull_column)
     judge, shortlist = Judge(given.resources, model, sources), Shortlist.of(crystals, hull)
     if judge.is_on_scale and len(shortlist):  # on another, the force field's energy is of no use
+        if (n_atoms := crystals["numbers"].list.len().to_numpy().max()) >= LARGE_CELL:
+            log.info(_SLOW_START, n_atoms)
         shortlist = given.run(Relax(given.resources, Relaxation(is_guess=False)), shortlist)
     shortlist = judge(shortlist)
     # The checks start from the cells as they were given, which keep the relaxed cells' energies.

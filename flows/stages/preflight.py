@@ -90,7 +90,7 @@ def choose_hull(
         return hull
     words = re.findall(r"\w+", f"{criteria.where} {criteria.order_by}".lower())
     if named := [name for name in HULL_SCHEMA.names if name in words]:
-        log.warning("Without --hull these are null: %s.", ", ".join(named))
+        log.warning("Without --hull these columns are empty: %s.", ", ".join(named))
     return None
 
 

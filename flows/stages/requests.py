@@ -27,42 +27,48 @@ MAX_SEARCH_RELAXATIONS, MAX_SEARCH_CELLS = 10_000, 20_000_000  # for each formul
 SELF = "self"  # in place of a hull's source: the library's own predictions
 
 Names = str | list[str] | None
-_Preset = Annotated[PresetName, "The network and its recipe: default, compact or paper."]
-_Epochs = Annotated[int | None, "By default, as the preset says for this many labels."]
-_Device = Annotated[Device, "auto takes the GPUs if they work; cuda fails if none does."]
+_Preset = Annotated[PresetName, "The network's size and training settings. paper is as published."]
+_Epochs = Annotated[int | None, "Passes over the training data. By default the preset chooses."]
+_Device = Annotated[Device, "Where to calculate. auto uses every GPU that works, or else the CPU."]
 _Devices = Annotated[
     int | None, "Train each model on this many GPUs, or without any, in this many processes."
 ]
 _Scheduler = Annotated[str | None, "The address of a Dask scheduler, whose cluster does the work."]
 _Orderings = Annotated[
-    int | None, "Represent each disordered crystal by this many ordered supercells."
+    int | None, "Accept disordered crystals, and model each by this many ordered supercells."
 ]
-_Workspace = Annotated[str | Path | None, "By default MATFORMER_WORKSPACE, else ./workspace."]
+_Workspace = Annotated[
+    str | Path | None, "The folder of results. By default MATFORMER_WORKSPACE, or ./workspace."
+]
 _ForceField = Annotated[
     str,
-    "nequix-oam, sevennet-0, sevennet-l3i5, chgnet, or one that an installed package offers. "
-    "auto takes nequix-oam if its weights can be had.",
+    "The machine-learned force field: nequix-oam, sevennet-0, sevennet-l3i5, chgnet, or one that "
+    "another package installs. auto uses nequix-oam if its weights are available, else sevennet-0.",
 ]
 _Checks = Annotated[
-    Names, "Any of phonons, elasticity, voltage:ION and window:ION, such as voltage:Li."
+    Names,
+    "What to calculate with the force field: phonons, elasticity, voltage:ION (as an electrode) "
+    "or window:ION (electrochemical stability), such as voltage:Li.",
 ]
-_Exclude = Annotated[Names, "Elements or groups that no generated crystal may hold, such as Pb,Cd."]
+_Exclude = Annotated[Names, "Elements or groups to leave out of the candidates, such as Pb,Cd."]
 _Full = Annotated[
-    bool, "Relax fully with DFT; by default, one energy at the force field's geometry."
+    bool, "Relax with DFT, not just calculate one energy at the force field's geometry."
 ]
-_DftSettings = Annotated[Names, "Change a default of the DFT, such as k_spacing=0.15 or spin=on."]
+_DftSettings = Annotated[Names, "Change a DFT setting, such as k_spacing=0.15 or spin=on."]
 _TimeLimit = Annotated[float, "Give up on a DFT calculation after this many minutes."]
 
 
 @dataclass(frozen=True)
 class ScreenRequest(Request):
-    source: Annotated[str, "What the models learn from: a database's name, or a path."] = "mp"
+    source: Annotated[str, "The training data: a database's name, or a path."] = "mp"
     library: Annotated[Names, "The candidates; by default the source itself."] = None
     models: Annotated[
-        Names, "Use these, and train nothing. Filters apply to the first. auto chooses one."
+        Names,
+        "The models that predict properties, from `matformer models`. The first is used to "
+        "filter and rank, and the others add columns. auto picks a model of formation energy.",
     ] = None
     properties: Annotated[
-        Names, "What to train; by default formation energy, band gap and both moduli."
+        Names, "The properties to train. By default formation energy, band gap and both moduli."
     ] = None
     preset: _Preset = "default"
     epochs: _Epochs = None
@@ -70,40 +76,49 @@ class ScreenRequest(Request):
         float, "Retrain once this share of a property's labels has changed."
     ] = 0.05
     ewt_threshold: Annotated[
-        float | None, "The error that p_within refers to; by default the model's."
+        float | None,
+        "The largest error that you accept, in the first model's unit (EwT is energy within "
+        "threshold). p_within is the chance of a smaller one. By default the model's own.",
     ] = None
-    min_ewt: Annotated[float, "Keep candidates with p_within of at least this."] = DEFAULT_MIN_EWT
+    min_ewt: Annotated[
+        float, "Keep only candidates with at least this chance of an error under the EwT threshold."
+    ] = DEFAULT_MIN_EWT
     where: Annotated[
-        str | None, 'A SQL condition on the candidates, such as "band_gap between 1 and 2".'
+        str | None,
+        'Keep candidates that meet this SQL condition, such as "band_gap between 1 and 2".',
     ] = None
     order_by: Annotated[
-        str | None, "SQL sort keys; by default p_stable with a hull, else the first value."
+        str | None,
+        'Sort by this SQL, such as "band_gap DESC". By default the likeliest to be stable come '
+        "first, or without a hull, the lowest predictions.",
     ] = None
     hull: Annotated[
         Names,
-        "Sources of known formation energies to judge stability against; self uses the "
-        "library's own predictions.",
+        "Formation energies for the convex hull that decides stability: mp-gga (the Materials "
+        "Project), a file of your own, or self to compare the candidates with each other.",
     ] = None
-    hull_column: Annotated[str | None, "The hull's energies, if they have no usual name."] = None
-    precision: Annotated[Precision, "fast uses 16-bit products where they are faster."] = "exact"
+    hull_column: Annotated[
+        str | None, "The column of the hull's energies, if its name is unusual."
+    ] = None
+    precision: Annotated[Precision, "fast uses 16-bit arithmetic where that is quicker."] = "exact"
     device: _Device = "auto"
     train_deployment: Annotated[
-        str | None, "Such as train/gpu; by default, training runs inside this run."
+        str | None, "Send training to this deployment, such as train/gpu. By default it runs here."
     ] = None
     train_device: Annotated[Device, "Where to train; cuda fails without a GPU."] = "auto"
     dask_scheduler: _Scheduler = None
     workspace: _Workspace = None
     systems: Annotated[
-        Names, "Generate candidates in these, such as Li-*-O or SrTiO3, with or without a library."
+        Names, "Generate candidates in these systems or formulas, such as Li-*-O or SrTiO3."
     ] = None
     prototypes: Annotated[
-        str | None, "Known crystals to take structure types from; by default the AFLOW set."
+        str | None, "Crystals to use as template structures. By default the AFLOW prototypes."
     ] = None
-    limit: Annotated[int | None, "Generate only this many, the likeliest of each system."] = None
+    limit: Annotated[int | None, "Generate only this many, the likeliest substitutions."] = None
     subsystems: Annotated[
-        bool | None, "Also generate each system's parts; by default, if the hull is self alone."
+        bool | None, "Also generate the subsystems, such as Fe-O. By default, if the hull is self."
     ] = None
-    max_atoms: Annotated[int, "In a generated candidate's primitive cell."] = DEFAULT_MAX_ATOMS
+    max_atoms: Annotated[int, "The most atoms in a candidate's primitive cell."] = DEFAULT_MAX_ATOMS
     relax: Annotated[
         int | None, "Relax this many of the best with a force field, and rank again."
     ] = None
@@ -111,27 +126,28 @@ class ScreenRequest(Request):
     orderings: _Orderings = None
     devices: _Devices = None
     known: Annotated[
-        Names, "Further sources of crystals that are not new, though the hull does not use them."
+        Names, "Further databases or files of known crystals, used only to say what is new."
     ] = None
     checks: _Checks = None
-    check_top: Annotated[int, "How many of the best to check."] = DEFAULT_CHECK_TOP
+    check_top: Annotated[int, "How many of the best get the checks."] = DEFAULT_CHECK_TOP
     dft: Annotated[
-        int | None, "Calculate this many of the best new crystals with pw.x, and rank again."
+        int | None, "Run Quantum ESPRESSO on this many of the best new crystals, and rank again."
     ] = None
     dft_full: _Full = False
     dft_settings: _DftSettings = None
     dft_time_limit: _TimeLimit = DEFAULT_TIME_LIMIT
     exclude: _Exclude = None
     ranges: Annotated[
-        Names, "Such as band_gap=1.1:1.6 or slme=20:. The chance of lying in all enters the order."
+        Names,
+        "Prefer candidates likely to lie in this range, such as band_gap=1.1:1.6 or slme=20:.",
     ] = None
     aims: Annotated[
-        Names, "Two or three, such as max:slme and min:e_above_hull, whose Pareto front is marked."
+        Names, "Mark the Pareto front of two or three aims, such as max:slme and min:e_above_hull."
     ] = None
 
     def check(self) -> None:
         if self.known and not self.hulls:
-            raise MatformerError("--known adds to the crystals of a hull. Give --hull too.")
+            raise MatformerError("--known only works together with a hull. Give --hull too.")
         if self.ewt_threshold is not None and not 0 < self.ewt_threshold < inf:
             raise MatformerError(f"The EwT threshold is {self.ewt_threshold}. Give one above 0.")
         require_share("min_ewt", self.min_ewt, "a probability")
@@ -188,30 +204,34 @@ class ScreenRequest(Request):
 @dataclass(frozen=True)
 class TrainRequest(Request):
     source: Annotated[str, "A database's name, or a file, folder, glob or archive."] = "mp"
-    target: Annotated[str, "The column of labels, or a property's name."] = "formation_energy"
+    target: Annotated[str, "The column of values to learn, or a property's name."] = (
+        "formation_energy"
+    )
     name: Annotated[
-        str | None, "Of the model; by default the property's and the source's: band-gap-mp."
+        str | None, "The model's name. By default its property and source, such as band-gap-mp."
     ] = None
     preset: _Preset = "default"
     epochs: _Epochs = None
     split_column: Annotated[
-        str | None, "Marks rows as train, val or test; by default the source's own, else a hash."
+        str | None, "The column that says train, val or test. By default the data's, or 80:10:10."
     ] = None
-    init: Annotated[str | None, "A model to start from."] = None
+    init: Annotated[str | None, "Fine-tune this model, instead of starting from scratch."] = None
     device: _Device = "auto"
-    seed: Annotated[int, "Of the first weights and the order of the batches."] = 0
+    seed: Annotated[
+        int, "The random seed for the initial weights and the order of the batches."
+    ] = 0
     energy_scale: Annotated[
-        str | None, "Names the method behind a file's energies, for the model's card."
+        str | None, "A name for the DFT settings behind the energies, such as mp-gga or my-pbe."
     ] = None
     retrain_share: Annotated[
-        float | None, "Train only if this share of the labels changed, from the model in service."
+        float | None, "Update the current model only if this share of the labels has changed."
     ] = None
     workspace: _Workspace = None
     dask_scheduler: _Scheduler = None
-    task: Annotated[Task, "auto takes booleans, 0 and 1, or words for classes."] = "auto"
-    unrelaxed: Annotated[bool, "Make a model for cells that are not yet relaxed."] = False
-    graph: Annotated[GraphKind, "radius, or with the paper preset t-fully."] = "radius"
-    pattern: Annotated[bool, "Add the six self-edges that fix the cell's shape."] = True
+    task: Annotated[Task, "auto classifies if the values are true/false, 0/1 or words."] = "auto"
+    unrelaxed: Annotated[bool, "Train a model that takes unrelaxed structures."] = False
+    graph: Annotated[GraphKind, "How atoms are linked. t-fully needs the paper preset."] = "radius"
+    pattern: Annotated[bool, "Link each atom to six of its images, to encode the lattice."] = True
     orderings: _Orderings = None
     devices: _Devices = None
 
@@ -233,9 +253,13 @@ class TrainRequest(Request):
 class FileRequest(Request):
     """What the commands share that write one Parquet file, and publish no run."""
 
-    output: Annotated[str | Path | None, "The Parquet library to write."] = None
-    hull: Annotated[Names, "Sources of known formation energies."] = None
-    hull_column: Annotated[str | None, "The hull's energies, if they have no usual name."] = None
+    output: Annotated[str | Path | None, "The Parquet file to write."] = None
+    hull: Annotated[
+        Names, "Formation energies for the convex hull: mp-gga, or a file of yours."
+    ] = None
+    hull_column: Annotated[
+        str | None, "The column of the hull's energies, if its name is unusual."
+    ] = None
     force_field: _ForceField = AUTO
     device: _Device = "auto"
     dask_scheduler: _Scheduler = None
@@ -252,7 +276,7 @@ class FileRequest(Request):
 
 @dataclass(frozen=True)
 class _OnCrystals(FileRequest):
-    library: Annotated[Names, "Files, folders, globs or archives."] = None
+    library: Annotated[Names, "Structure files, or folders, globs or archives of them."] = None
     orderings: _Orderings = None
 
     def check(self) -> None:
@@ -267,7 +291,7 @@ class _OnCrystals(FileRequest):
 
 @dataclass(frozen=True)
 class RelaxRequest(_OnCrystals):
-    keep_cell: Annotated[bool, "Move only the atoms."] = False
+    keep_cell: Annotated[bool, "Keep the lattice fixed, and move only the atoms."] = False
 
 
 @dataclass(frozen=True)
@@ -294,12 +318,12 @@ class CalculateRequest(_OnCrystals):
 @dataclass(frozen=True)
 class SearchRequest(FileRequest):
     targets: Annotated[Names, "Formulas such as SrTiO3, or systems such as Li-Fe-O."] = None
-    relax: Annotated[int, "The budget of relaxations, for each formula or system named."] = 40
+    relax: Annotated[int, "How many structures to relax for each formula or system."] = 40
     prototypes: Annotated[
-        str | None, "Known crystals to start from; by default the AFLOW set. none starts from none."
+        str | None, "Template structures to start from, or none. By default the AFLOW prototypes."
     ] = None
-    sift: Annotated[int, "Random cells that the network scores for each one relaxed."] = 1000
-    max_atoms: Annotated[int, "In a primitive cell."] = DEFAULT_MAX_ATOMS
+    sift: Annotated[int, "How many random structures to pre-screen for each one relaxed."] = 1000
+    max_atoms: Annotated[int, "The most atoms in a primitive cell."] = DEFAULT_MAX_ATOMS
     exclude: _Exclude = None
     seed: Annotated[int, "The same seed gives the same search."] = 0
 
@@ -328,14 +352,16 @@ class SearchRequest(FileRequest):
 @dataclass(frozen=True)
 class GenerateRequest(Request):
     systems: Annotated[Names, "Systems such as Li-*-O, or formulas such as SrTiO3."] = None
-    output: Annotated[str | Path | None, "The Parquet library to write."] = None
+    output: Annotated[str | Path | None, "The Parquet file to write."] = None
     prototypes: Annotated[str | None, ScreenRequest.meaning("prototypes")] = None
     limit: Annotated[int | None, ScreenRequest.meaning("limit")] = None
-    subsystems: Annotated[bool, "Add each system's parts, for a hull of self."] = False
+    subsystems: Annotated[bool, "Add the subsystems, such as Fe-O, which --hull self needs."] = (
+        False
+    )
     max_atoms: Annotated[int, ScreenRequest.meaning("max_atoms")] = DEFAULT_MAX_ATOMS
-    from_: Annotated[Names, "Your own crystals, to substitute on."] = None
+    from_: Annotated[Names, "Your own structures, in which to substitute elements."] = None
     replace: Annotated[
-        Names, "Such as Ti=Zr,Hf or Sr=alkaline-earth; for a share of the sites, Sr=Ba:1/4."
+        Names, "What to substitute: Ti=Zr,Hf, Sr=alkaline-earth, or on some sites, Sr=Ba:1/4."
     ] = None
     exclude: _Exclude = None
     workspace: _Workspace = None

@@ -46,6 +46,7 @@ from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
 from storage.intake.sources import combine
 from storage.jobs.executors import Executor
+from storage.jobs.progress import ProgressBar, as_stage
 from storage.published.database import how_to_publish
 
 log = logging.getLogger(__name__)
@@ -178,6 +179,7 @@ def _train(context: _Context, candidates: Snapshot) -> list[TrainingOutcome]:
     return keep_in_service(workspace, trainings, executor, steps.train, *elsewhere)
 
 
+@as_stage("Preparing the models and hull")
 def _with_hull(
     context: _Context, models: list[StoredModel]
 ) -> tuple[list[StoredModel], HullSources | None]:
@@ -204,7 +206,9 @@ def _tell(context: _Context, run: Run, trained: list[TrainingOutcome], published
     workspace, lines = context.workspace, summary_lines(run)
     if expected := expected_stable(workspace, run):
         lines.append(expected.sentence)
-    if report := context.steps.report(workspace, run):
+    with ProgressBar("Writing the report"):
+        report = context.steps.report(workspace, run)
+    if report:
         lines.append(f"The report is {report}.")
     for line in lines:
         log.info("%s", line)

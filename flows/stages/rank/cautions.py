@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from flows.stages.rank.stability import WORSE, HullWithStrict
+from flows.summary import DEEP, MEANINGS, N_CAUTIONED
 from matformer.crystal.connectivity import connectivity_of
 from matformer.crystal.crystals import Crystal, Crystals
 from matformer.crystal.elements import SYMBOLS
@@ -16,17 +17,8 @@ from matformer.energies.corrections import HUBBARD_ANIONS, HUBBARD_METALS
 from matformer.hull import Hull
 from matformer.hull.gaps import elements_without_compounds, pairs_without_compounds
 
-DEEP = 0.1  # eV/atom under the hull: lower than six in seven of WBM's stable crystals
-N_CAUTIONED = 100  # the top of a ranking, whose cautions its summary counts
-MEANINGS = {
-    "no hull": "The hull lacks an element's compounds, a binary salt, or a molecule that the "
-    "crystal holds, so p_stable is null.",
-    "thin hull": f"So far under it, over {DEEP} eV/atom, it most often lacks that system's phases.",
-    "molecules": "They hold neutral molecules, and may be mere mixtures.",
-    "layers": "Their layers or chains only touch, and neither PBE nor a force field binds those.",
-    "mixed U": "They are compared with phases that are calculated without their Hubbard U.",
-    "f electrons": "DFT's own energies for that element depend on its magnetic state or potential.",
-}
+__all__ = ["DEEP", "MEANINGS", "N_CAUTIONED", "with_cautions"]
+
 _HUBBARD, _ANIONS = "|".join(HUBBARD_METALS), "|".join(HUBBARD_ANIONS)
 _OPEN_F = "Ce|Eu|Yb|Pa|U|Np|Pu"
 

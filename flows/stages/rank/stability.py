@@ -67,7 +67,7 @@ def reference_notes(hull: Hull | None) -> tuple[str, ...]:
         return ()
     named = ", ".join(f"{SYMBOLS[z]} by {gaps[z]:.2f}" for z in np.flatnonzero(gaps))
     return (
-        f"The hull counts from lower forms of some elements than the models do: {named} eV an "
+        f"The hull has lower reference energies for some elements than the models: {named} eV an "
         "atom. e_above_hull_strict and p_stable allow for that.",
     )
 

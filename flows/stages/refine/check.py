@@ -214,11 +214,11 @@ def describe_checked(checks: Sequence[Check], columns: pl.DataFrame) -> list[str
     for check in checks:
         n_lacking = columns[f"{check.name}_message"].count()
         name = _force_field_of(check, columns["checked_with"][0])
-        by = f" with {name}, a model" if check.uses_force_field else ""
+        by = f" with the force field {name}" if check.uses_force_field else ""
         line = f"Checked {check.name} of {len(columns):,} crystals{by}."
         if check.verdict:
-            line += f" {columns[check.verdict].sum():,} are {check.verdict}."
+            line += f" {columns[check.verdict].sum():,} are {check.verdict.replace('_', ' ')}."
         lines.append(
-            line + f" {n_lacking:,} lack a value; see {check.name}_message." * bool(n_lacking)
+            line + f" {n_lacking:,} have no result; see {check.name}_message." * bool(n_lacking)
         )
     return lines

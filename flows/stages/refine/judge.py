@@ -32,6 +32,7 @@ from matformer.trained.estimates import with_measured
 from storage.disk.registry import StoredModel, bundled_model
 from storage.disk.shards import write_shard
 from storage.disk.snapshots import Snapshot
+from storage.jobs.progress import as_stage
 
 # eV/atom. A force field this far under the network has fallen into a hole in its own surface.
 MAX_UNDERCUT = 1.0
@@ -57,6 +58,7 @@ class Judge:
     # Further phases of a relative hull, given the ids of the refined rows and whether it is strict.
     unrefined: Callable[[pl.Series, bool], Iterable[pl.DataFrame]] = lambda *_: ()
 
+    @as_stage("Comparing relaxed crystals")
     def __call__(self, shortlist: Shortlist) -> Shortlist:
         due = shortlist.rows.filter(_IS_DUE).sort("dft_energy", "energy", "id", nulls_last=True)
         if due.is_empty():
@@ -162,7 +164,7 @@ def with_network(rows: pl.DataFrame, estimates: pl.Series) -> pl.DataFrame:
     floor = pl.col("network_energy").clip(upper_bound=0) - MAX_UNDERCUT
     instead = dict(zip(CELL, map(pl.col, INITIAL), strict=True)) | {
         "ending": pl.lit(Termination.COLLAPSED.value),
-        "message": pl.lit("The force field's energy is too far under the network's to be real."),
+        "message": pl.lit("The force field's energy is implausibly far below the network's."),
     }
     return rows.with_columns(
         pl.when(pl.col("force_field_energy") < floor).then(value).otherwise(name).alias(name)

@@ -20,6 +20,7 @@ from storage.disk.registry import StoredModel
 from storage.disk.runs import Step
 from storage.disk.shards import write_shard
 from storage.disk.snapshots import Snapshot
+from storage.jobs.progress import as_stage
 
 _IS_BROKEN = pl.col("ending").is_in([Termination.COLLAPSED, Termination.EXPLODED])
 _ORIGIN = pl.coalesce("parent", "id").alias("origin")
@@ -40,6 +41,7 @@ class Reranker:
     judge: Judge
     other_models: list[StoredModel]  # the run's, after the judge's, as they score relaxed cells
 
+    @as_stage("Ranking again")
     def rank(self, shortlist: Shortlist, awaited: frozenset[str] = frozenset()) -> Reranked:
         """Rank again. A condition on one of the `awaited` columns waits for a later ranking."""
         first, run, workspace = self.first, self.first.run, self.judge.resources.workspace

@@ -24,7 +24,7 @@ from storage.disk.results import read_results, results_folder, write_results
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import Executor, LocalExecutor, WorkerLost
 from storage.jobs.placing import Placed, placed
-from storage.jobs.progress import ProgressBar
+from storage.jobs.progress import ProgressBar, count_step
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +32,7 @@ FAILURE = "failure"  # the one entry of a result where nothing was measured: why
 JOB_ATOMS = (60, 1000)  # between these, relaxations are cut into about N_JOBS
 N_JOBS = 12
 SCORES_A_RELAXATION = 200  # about as dear, which decides whether processes are worth starting
+_STAGES = {"relaxation": "Relaxing", "espresso": "DFT with Quantum ESPRESSO"}
 
 
 class _Task(NamedTuple):
@@ -48,6 +49,7 @@ class _Heedful(NamedTuple):
     def respond(self, cells: Sequence[Cell]) -> Sequence[SinglePoint | ForceFieldFault]:
         if is_called_off():
             raise CancelledError
+        count_step()
         return self.force_field.respond(cells)
 
 
@@ -94,7 +96,7 @@ def run_method(
             except WorkerLost:
                 if (n_losses := n_losses + 1) == N_ATTEMPTS:
                     raise
-                log.warning("A worker died. Its share is done again.")
+                log.warning("A worker died. Its jobs are run again.")
             n_computed, results = n_computed or len(lacking), stored()
     if unstored:
         why = next(iter(unstored.values()))
@@ -157,7 +159,8 @@ def _run(
     n_tasks = sum(map(len, jobs))
     unstored: dict[bytes, str] = {}
     calls = (partial(measure_job, method, tasks, choice, folder) for tasks in jobs)
-    label = method.name.capitalize() + (f" with {choice.name}" if choice else "")
+    label = _STAGES.get(method.name, method.name.capitalize())
+    label += f" with {choice.name}" if choice else ""
     with ProgressBar(label, n_tasks) as progress:
         for n_done, left in workers.run(calls, int(SCORES_A_RELAXATION * method.cost * n_tasks)):
             unstored |= left

@@ -185,4 +185,4 @@ def _recover(error: WorkerLost | DamagedShard, store: GraphStore, attempts_left:
     if isinstance(error, DamagedShard):
         store.shards(thorough=True)  # damage seldom comes alone
     else:
-        log.warning("A worker died. Its share is done again.")
+        log.warning("A worker died. Its jobs are run again.")

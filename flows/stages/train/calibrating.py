@@ -67,7 +67,7 @@ def recalibrate_model(
     levels = levels_of(scored) if len(scored) >= ENOUGH_LABELS else None
     if levels is None and old.stability:
         log.warning(
-            "p_stable follows the new intervals, but keeps its old allowance for selection. "
+            "p_stable follows the new intervals, but keeps its old correction for selection bias. "
             "To fit that too, give --hull and %s or more crystals.",
             ENOUGH_LABELS,
         )
@@ -90,7 +90,7 @@ def recalibrate_model(
             "" if metrics.coverage is None else f", the interval covers {metrics.coverage:.0%}"
         )
         log.info(
-            "%s: MAE %.3g%s, and %.0f%% are within %g where %.0f%% is promised.",
+            "%s: MAE %.3g%s, and %.0f%% are within %g where %.0f%% is expected.",
             *(when, metrics.mae, covered),
             *(100 * metrics.share_within, metrics.threshold, 100 * metrics.mean_p_within),
         )

@@ -60,7 +60,9 @@ def _usable(guesses: pa.Table, cells: Crystals, labels: Labels) -> Crystals:
     try:
         sound = native_batch(rows, guesses, "").table
     except CrystalError as error:
-        raise MatformerError(f"In the guesses of {labels.source.origin.name}, {error}") from None
+        raise MatformerError(
+            f"In the unrelaxed structures of {labels.source.origin.name}, {error}"
+        ) from None
     crystals = Crystals.from_arrow(sound)
     places = {int(row): place for place, row in enumerate(sound["id"].to_pylist())}
     return Crystals.stack(

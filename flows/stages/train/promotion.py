@@ -30,7 +30,7 @@ def promotion(
         else:
             serving = incumbent
             message += (
-                f". Not promoted, and {old} stays in service: {verdict.evidence}. "
+                f". Not promoted, and {old} stays the current model: {verdict.evidence}. "
                 "To use the new one anyway, name it by its id"
             )
     return TrainingOutcome(

@@ -31,6 +31,8 @@ def test_the_demo_prints_a_ranking_and_a_query_that_works(tmp_path, home):
     assert not re.search(r"Traceback|prefect\.|\| INFO", demo.stderr)
     [report] = tmp_path.glob("workspace/reports/*.html")
     assert f"The report is {report}." in demo.stderr
+    assert re.search(r"hematite +R-3c +\d+ +0.000 +found", demo.stderr)
+    assert re.search(r"Li5FeO4 .* missed", demo.stderr) and "p_stable" not in demo.stdout
     on_hull = "SELECT DISTINCT formula FROM latest_rankings WHERE e_above_hull <= 0"
     stable = set(column(Workspace(tmp_path / "workspace"), on_hull))
     assert {"Li2O", "Fe2O3", "LiFeO2"} <= stable and not {"Li3O5", "FeO5"} & stable

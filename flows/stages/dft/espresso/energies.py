@@ -8,7 +8,6 @@ from typing import Any
 
 import polars as pl
 import pyarrow as pa
-from tqdm import tqdm
 
 from flows.stages.dft.candidate import StoredCell
 from flows.stages.dft.espresso.reactions import Reaction
@@ -28,6 +27,7 @@ from matformer.numerics.hardware import n_cores
 from matformer.properties import MP_GGA
 from storage.disk.workspace import Workspace
 from storage.jobs.executors import Executor, LocalExecutor
+from storage.jobs.progress import duration
 
 log = logging.getLogger(__name__)
 
@@ -69,10 +69,10 @@ def calculate_reactions(
             method = replace(method, n_threads=1 if is_parallel() else n_cores() // n_jobs)
             executor = LocalExecutor(n_jobs)
         log.info(
-            "pw.x has %s cells to calculate, competitors included, and %s are kept from before. "
+            "pw.x has %s cells to calculate, competing phases included; %s more are stored. "
             "That takes roughly %s on this machine, and at most %g minutes a cell.",
             *(len(seconds), len(tasks) - len(seconds)),
-            tqdm.format_interval(max(sum(seconds) / n_cores(), max(seconds) * n_jobs / n_cores())),
+            duration(max(sum(seconds) / n_cores(), max(seconds) * n_jobs / n_cores())),
             method.time_limit,
         )
     with workspace.scratch() as scratch:
@@ -136,7 +136,7 @@ def _row(reaction: Reaction, lookup: Lookup, scale: str | None) -> dict[str, Any
     unearned = unearned_corrections(cells.take([0]), exact=True)[0]
     notes = [f"For {name}, {each['message']}" for name, each in named if each.get("message")]
     if OPEN_F_SHELL & {SYMBOLS[z] for z in reaction.cell.atomic}:
-        notes.append("Its f electrons are valence here, and mostly core in the hull.")
+        notes.append("Its f electrons are valence here, but mostly in the core in the hull's DFT.")
     return (
         row
         | cell_values(cells[0])

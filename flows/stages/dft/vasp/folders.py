@@ -137,7 +137,7 @@ class FolderReader:
             try:
                 folder.candidate = Candidate.model_validate_json(file.start(MAX_STRUCTURE_BYTES))
             except (ValueError, CrystalError):
-                log.warning("%s/%s is damaged, and is passed over.", folder.path, file.name)
+                log.warning("%s/%s is damaged, and is skipped.", folder.path, file.name)
         elif file.plain_name == _ORIGINAL:
             folder.original = last_cell(file)
         else:

@@ -54,7 +54,7 @@ def promises(rows: Sequence[Row]) -> Iterator[str]:
     for model, scale in dict.fromkeys((row["model"], row["model_scale"]) for row in known):
         own = [row for row in known if (row["model"], row["model_scale"]) == (model, scale)]
         if scale not in (None, MP_GGA):
-            yield f"The promises of {model} are not judged: it is on the energy scale '{scale}'."
+            yield f"The predictions of {model} are not compared: its energy scale is '{scale}'."
             continue
         true, predicted, lower, upper, limit, p_within, p_stable, level = (
             np.array([row[name] for row in own], np.float64)
@@ -67,13 +67,13 @@ def promises(rows: Sequence[Row]) -> Iterator[str]:
         n_held, n_within = np.sum((lower <= true) & (true <= upper)), np.sum(abs(errors) <= limit)
         yield (
             f"Of the {len(own):,} that {model} ranked, the 90% interval held {n_held:,}, and "
-            f"{n_within:,} are within {limits} eV/atom where p_within promised "
+            f"{n_within:,} are within {limits} eV/atom where p_within expected "
             f"{p_within.sum():.1f}. The MAE is {np.abs(errors).mean():.3f}, and the median "
             f"prediction is {abs(np.median(errors)):.3f} too "
             f"{'low' if np.median(errors) < 0 else 'high'}."
         )
         if (has_hull := np.isfinite(p_stable + level)).any():
             yield (
-                f"p_stable promised {p_stable[has_hull].sum():.1f} stable against the run's hull, "
+                f"p_stable expected {p_stable[has_hull].sum():.1f} stable against the run's hull, "
                 f"and DFT finds {np.sum((true - level)[has_hull] <= ON_THE_HULL):,}."
             )

@@ -79,7 +79,7 @@ class Search:
         ends = iter(np.rint(self._request.relax * np.cumsum(shares)))
         for number, proposers in enumerate(ROUNDS):
             totals, chosen = {name: int(next(ends)) for name in proposers}, []
-            with ProgressBar(f"Sifting for round {number + 1}", len(targets), "targets") as bar:
+            with ProgressBar(f"Proposing for round {number + 1}", len(targets), "targets") as bar:
                 for target in targets:
                     own = found.filter(target=target.name)
                     chosen.append(self._chosen(target, number, totals, own))

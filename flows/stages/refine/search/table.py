@@ -80,8 +80,8 @@ def search_structures(request: SearchRequest, given: GivenSources) -> pl.DataFra
     if judge.calibration:
         judges = f"the models {given.force_field.name} and {model.card.name}"
     log.info(
-        "Found %s distinct crystals. Their energies are by %s, on the scale %s, "
-        "and the hull is of %s. A new type is one that %s lacks.",
+        "Found %s distinct crystals. Their energies are predicted by %s, on the scale %s, "
+        "and the hull is of %s. new_type marks structure types not in %s.",
         *(f"{len(table):,}", judges, scale, against),
         source.origin.name if source else "the AFLOW set",
     )

@@ -33,7 +33,7 @@ def test_a_soft_crystal_ranks_last_and_its_child_names_it(workspace, command, tm
     assert ranked["dynamically_stable"].to_list() == [True, True, True, False]
     [child] = ranked.filter(parent="soft").to_dicts()
     assert ranked["id"][-1] == "soft" and child["space_group"] != 229 and child["checked_with"]
-    assert run.report and "3 are dynamically_stable" in repr(run)
+    assert run.report and "3 are dynamically stable" in repr(run)
     joined = "SELECT count(*) FROM latest_rankings JOIN candidates USING (run_id, id)"
     assert query(workspace, joined) == [(4,)]
     assert command("export", "-o", tmp_path / "out").code == 0

@@ -115,7 +115,7 @@ def test_the_script_relaxes_its_folder_twice_and_not_again(exported, collect, tm
     result = collect(tmp_path / "dft")
     assert list(result.rows) == ["b"]
     assert "1 of 3 calculations finished on the scale mp-gga; 2 not started." in result.err
-    assert "are not judged" in result.err
+    assert "are not compared" in result.err
 
 
 def test_only_candidates_with_an_energy_drop_out_of_the_next_export(exported, collect, tmp_path):
@@ -124,7 +124,7 @@ def test_only_candidates_with_an_energy_drop_out_of_the_next_export(exported, co
     write(second / "vasprun.xml", vasprun(salt(), -12, ENCUT=300.0))
     shutil.copytree(first, tmp_path / "dft/a copy")
     assert list(collect(tmp_path / "dft").rows) == list(SALTS)[:2]
-    assert "Passed over 1" in exported("next").err
+    assert "Skipped 1" in exported("next").err
     with (tmp_path / "next/index.csv").open() as index:
         assert [row["id"] for row in csv.DictReader(index)] == ["b", "c"]
     finish(second, -12)

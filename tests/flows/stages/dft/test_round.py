@@ -83,7 +83,7 @@ def test_the_whole_round(command, collect, shared, workspace, tmp_path, monkeypa
     # In another workspace, the hull alone tells what was calculated.
     monkeypatch.setenv("MATFORMER_WORKSPACE", "elsewhere")
     run(f"{screen} --hull results.parquet --min-ewt 0")
-    assert "Passed over" in run("export --top 150 --output second").err
+    assert "Skipped" in run("export --top 150 --output second").err
     second = exported(tmp_path / "second")
     assert second
     assert not second.keys() & first.keys()

@@ -47,8 +47,8 @@ def test_a_papers_table_is_a_hull_and_the_run_says_what_it_cannot_do(workspace, 
         ("NaCl", pytest.approx(-2.1), False, True),
         ("NaN", 0, False, True),
     ]
-    assert "cannot mark a crystal as known or be sampled" in repr(run) and run.report
-    assert "2 rows of" in caplog.text and "'Xx2' is no formula" in caplog.text
+    assert "known structures cannot be recognised" in repr(run) and run.report
+    assert "2 rows of" in caplog.text and "'Xx2' is not a formula" in caplog.text
     new = screened(workspace, table, hull_column="Ef", where="not known_formula")
     assert new.rankings["id"].to_list() == ["KCl"]
 

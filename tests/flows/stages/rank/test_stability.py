@@ -255,7 +255,7 @@ def test_a_hull_that_cannot_be_is_refused(workspace, tmp_path, rows, library, ga
 
 def test_sql_on_a_missing_hull_gets_a_warning(workspace, library, caplog):
     screen(workspace, library, order_by="P_STABLE desc")
-    assert "Without --hull these are null: p_stable." in caplog.text
+    assert "Without --hull these columns are empty: p_stable." in caplog.text
 
 
 def test_unnamed_labels_are_of_the_target_and_evaluate_warns_of_another(

@@ -151,7 +151,7 @@ def test_a_calculator_from_python_gives_the_cells_and_its_faults_stop_nothing(wo
     assert isinstance(copper, Structure) and np.cbrt(4 * copper.volume) == pytest.approx(
         3.59, abs=0.02
     )
-    assert "alone judged" in repr(run) and not workspace.relaxed.exists()
+    assert "alone predicted" in repr(run) and not workspace.relaxed.exists()
 
 
 def test_a_force_field_is_named_by_an_entry_point_and_by_nothing_else(
