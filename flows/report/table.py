@@ -133,7 +133,7 @@ def _distance(row: Row, source: str) -> Cell:
     if distance is None:
         return Cell()
     if row["known"]:
-        return Cell(number(distance), distance, "by DFT", source="DFT, from the hull's source")
+        return Cell(number(distance), distance, "DFT", source="the hull's source")
     lower, upper = (None if row[end] is None else row[end] - level for end in ("lower", "upper"))
     return _estimate(distance, lower, upper, 3, source)
 
@@ -246,7 +246,7 @@ def _further_columns(run: Run, top: Sequence[Row]) -> Iterator[Column]:
 
 
 def _state(row: Row) -> str:
-    return "DFT" if row["judged_by"] == "DFT" else "relaxed" if row["relaxed"] else "not relaxed"
+    return "DFT" if row["judged_by"] == "DFT" else "relaxed" if row["relaxed"] else "as given"
 
 
 def _library_columns(top: Sequence[Row], library: Mapping[str, Row]) -> Iterator[Column]:
