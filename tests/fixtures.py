@@ -58,6 +58,8 @@ def command(capsys, monkeypatch, workspace):
     monkeypatch.setenv("MATFORMER_WORKSPACE", str(workspace.root))
     monkeypatch.setenv("PREFECT_HOME", str(workspace.root.with_name("no-prefect")))
     monkeypatch.delenv("PREFECT_API_URL", raising=False)
+    # On a busy machine, lines of progress would come between those that a test expects.
+    monkeypatch.setattr("storage.jobs.progress.SECONDS_BETWEEN_LINES", 3600)
     monkeypatch.setattr(
         "flows.runtime.session.start_session", lambda: pytest.fail("Prefect was started.")
     )

@@ -9,7 +9,13 @@ from flows.stages.options import listed
 from flows.stages.rank.aims import PARETO, with_aim_columns
 from flows.stages.rank.pool import HULL_SCHEMA, model_columns
 from flows.stages.rank.ranking import check_sql
-from flows.stages.rank.references import HullSources, Reference, open_hull, require_formation_energy
+from flows.stages.rank.references import (
+    FORMATION_ENERGY,
+    HullSources,
+    Reference,
+    open_hull,
+    require_formation_energy,
+)
 from flows.stages.rank.scales import check_declared_scales, check_scales
 from flows.stages.requests import SELF, ScreenRequest
 from matformer.choices import AUTO
@@ -64,13 +70,13 @@ def warn_if_unrelaxed(library: Snapshot, models: Sequence[StoredModel]) -> None:
     if library.disorder and (caution := unsuited_to_orderings([m.card for m in models])):
         log.warning("%s", caution)
     if relaxed and GENERATED_COLUMN in library.columns:
+        advice = "Trust only the rows that --relax has relaxed, or use `train --unrelaxed`."
+        if any(m.card.name in relaxed and m.card.property.name == FORMATION_ENERGY for m in models):
+            advice = f"Use --model {GGA_UNRELAXED_MODEL}, or {UNRELAXED_MODEL} for mp-2018."
         log.warning(
-            "These candidates are generated and unrelaxed, and %s learned from relaxed cells, so "
-            "expect large errors and false confidence. Use --model %s; on the scale of 2018, "
-            "--model %s; or `train --unrelaxed`.",
-            ", ".join(relaxed),
-            GGA_UNRELAXED_MODEL,
-            UNRELAXED_MODEL,
+            "%s learned from relaxed structures, so expect large errors for generated candidates "
+            "that are unrelaxed. %s",
+            *(", ".join(relaxed), advice),
         )
 
 

@@ -108,7 +108,12 @@ def lines_of(
 def command(*words: object, workspace: object = None) -> str:
     """Write a `matformer` command that a shell takes as it is."""
     further = ["--workspace", nearby(Path(str(workspace)))] if workspace else []
-    return shlex.join(["matformer", *map(str, words), *further])
+    return " ".join(map(_quoted, ["matformer", *map(str, words), *further]))
+
+
+def _quoted(word: str) -> str:
+    """Quote a word for a shell. SQL's own single quotes read best inside double ones."""
+    return f'"{word}"' if "'" in word and re.fullmatch(r"[\w ./'-]+", word) else shlex.quote(word)
 
 
 def nearby(path: Path) -> str:

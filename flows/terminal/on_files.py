@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from flows.messages import holding_messages
 from flows.stages.dft.espresso.energies import describe_placed
 from flows.stages.options import listed
 from flows.stages.refine.check import columns_of, describe_checked
@@ -59,8 +60,9 @@ def of_calculating(table: pl.DataFrame, request: CalculateRequest, verbose: bool
     step = "Next, add --output results.parquet to keep the results. Nothing is calculated twice."
     if request.output:
         step = _query(request)
-    found = f"{describe_placed(table)} {_written(request)}"
-    return Ending(found, filled(columns), note, _messages(rows, "message"), [step])
+    with holding_messages() as warnings:  # it logs one for each doubtful or missing energy
+        found = f"{describe_placed(table)} {_written(request)}"
+    return Ending(found, filled(columns), note, warnings, [step])
 
 
 def of_searching(table: pl.DataFrame, request: FileRequest, verbose: bool) -> Ending:

@@ -14,6 +14,7 @@ from flows.terminal.ending import Ending, command, nearby
 from flows.terminal.quantities import Row, check_priority, column_of, estimate_of, filled
 from flows.terminal.tables import Column
 from matformer.disorder.cautions import UNCALIBRATED
+from matformer.generation.candidates import GENERATED_COLUMN
 from matformer.trained.catalogue import GGA_MODEL
 from storage.disk.engine import connect, each_row
 from storage.disk.reports import report_files
@@ -71,7 +72,9 @@ def _columns(run: Run, rows: Sequence[Row]) -> Iterator[Column]:
     def column(name: str, priority: int, unit: str = "") -> Column:
         return column_of(rows, name, 0 if name in asked else priority, unit)
 
-    yield from (column("rank", 0), column("formula", 0), column("id", 4), column("space_group", 5))
+    is_generated = GENERATED_COLUMN in run.library.columns  # then an id means little to its user
+    yield from (column("rank", 0), column("formula", 0), column("id", 7 if is_generated else 1))
+    yield column("space_group", 4)
     if first.classes:
         yield from (column(first.column, 0), column("p_within", 1))
     else:
@@ -79,7 +82,7 @@ def _columns(run: Run, rows: Sequence[Row]) -> Iterator[Column]:
     if hull := settings.hull:
         yield column("e_above_hull", 0)
         if hull.references:  # with none, these would call every real compound new and unlikely
-            yield from (column("p_stable", 1), column("known_formula", 5))
+            yield from (column("p_stable", 1), column("known_formula", 2))
     if len({row["judged_by"] for row in rows}) > 1:
         yield column("judged_by", 3)
     yield from (column(model.column, 2, model.unit) for model in others)

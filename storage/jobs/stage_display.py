@@ -14,7 +14,7 @@ from storage.jobs.progress import ProgressBar, duration
 
 SECONDS_BETWEEN_FRAMES = 0.25
 N_FINISHED, N_MESSAGES = 12, 2  # the latest of each are shown
-LABEL_WIDTH, BAR_WIDTH, MESSAGE_LENGTH = 36, 12, 280
+LABEL_WIDTH, BAR_WIDTH, MESSAGE_LENGTH = 32, 10, 280
 
 
 def draw_until(closed: Event, open_bars: Callable[[], Sequence[ProgressBar]]) -> None:

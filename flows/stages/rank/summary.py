@@ -48,9 +48,10 @@ def expected_stable(workspace: Workspace, run: Run) -> Expected | None:
     if not n_among:
         return None
     kind = "relaxed candidates" if is_relaxed else "candidates"
-    if run.settings.hull.references:  # with none, nothing says which are new
+    hull = run.settings.hull
+    if hull.known or any(each.has_structures for each in hull.references):  # else none is known
         kind = f"new {kind}"
-    against = "compared with each other" if run.settings.hull.relative else "against this hull"
+    against = "compared with each other" if hull.relative else "against this hull"
     about = f"{n_stable:,.0f}" if n_stable >= 10 else f"{n_stable:.1f}"
     sentence = f"About {about} of the {n_among:,} {kind} are expected to be stable, {against}."
     return Expected(n_stable, n_among, sentence)

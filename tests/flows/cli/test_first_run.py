@@ -17,7 +17,7 @@ def test_it_says_why_it_waits_and_keeps_what_it_compiled(tmp_path):
     first, second = (
         run(sys.executable, "-m", "matformer", "predict", path, env=fresh) for _ in "12"
     )
-    [line] = first.stderr.splitlines()
+    [line] = [each for each in first.stderr.splitlines() if not each.endswith(" so far")]
     assert line.startswith("Compiling code for this processor") and not second.stderr
     assert first.stdout == second.stdout and ",eV/atom,-1.9" in first.stdout
     # What was compiled ahead is what was needed: no kernel has a second version.

@@ -1,4 +1,5 @@
 import logging
+import shlex
 import sys
 
 import pytest
@@ -59,6 +60,8 @@ def test_a_wide_listing_names_what_it_leaves_out(capsys, monkeypatch):
 
 def test_a_suggested_command_quotes_the_users_words():
     assert command("check", "a b;c", workspace="w s") == "matformer check 'a b;c' --workspace 'w s'"
+    assert command("sql", "FROM 'a.parquet'") == "matformer sql \"FROM 'a.parquet'\""
+    assert command("FROM '$(a)'") == "matformer " + shlex.quote("FROM '$(a)'")
 
 
 def test_a_terminal_keeps_warnings_for_the_ending_unless_the_work_fails(capsys, monkeypatch):
