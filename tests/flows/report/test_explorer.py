@@ -10,9 +10,14 @@ from pymatgen.core import Composition
 import matformer
 from storage.disk.spreadsheets import as_cell
 from tests.flows.report.reading import MARKUP, numbers_in, table_of
-from tests.libraries import column, query, screen, write_library
+from tests.libraries import column, query, screen, wait_until, write_library
 
 pytestmark = pytest.mark.slow
+
+
+def wait_for(page, condition, argument=None):
+    """Playwright's own way polls with `eval`, which the page's policy forbids."""
+    wait_until(lambda: page.evaluate(condition, argument), condition, seconds=60)
 
 
 def listed(page):
@@ -29,9 +34,10 @@ def assert_shown(page, workspace, condition):
     """The table and the plot both have exactly the rows that meet it."""
     ranks = column(workspace, f"SELECT rank FROM latest_rankings WHERE {condition} ORDER BY rank")
     assert listed(page) == ranks != []
-    page.wait_for_function(
+    wait_for(
+        page,
         "ranks => `${byId('plot').data[1].customdata.map(n => n + 1).reverse()}` == `${ranks}`",
-        arg=ranks,
+        ranks,
     )
 
 
@@ -93,7 +99,7 @@ def test_the_plot_takes_the_readers_axes_a_box_and_a_click(show, full):
     page.mouse.down()
     page.mouse.move(area["x"] + 0.6 * area["width"], area["y"] + 0.98 * area["height"], steps=4)
     page.mouse.up()
-    page.wait_for_function("byId('ranges').children.length == 3")
+    wait_for(page, "byId('ranges').children.length == 3")
     ends = page.locator("#ranges input").evaluate_all("all => all.slice(2).map(each => each.value)")
     assert_shown(
         page, workspace, "rank BETWEEN {} AND {} AND value BETWEEN {} AND {}".format(*ends)
@@ -178,7 +184,7 @@ def test_the_answer_is_on_the_first_screen_and_nothing_is_too_wide(show, full, w
     page = show(*full)
     page.set_viewport_size({"width": width, "height": height})
     assert page.locator("#short-list tbody tr").nth(2).bounding_box()["y"] < height - 50
-    page.wait_for_function("document.documentElement.scrollWidth <= innerWidth")
+    wait_for(page, "document.documentElement.scrollWidth <= innerWidth")
     page.fill("#search", MARKUP)
     page.locator("#table .name").first.click()
     assert page.locator("dialog").evaluate("each => each.scrollWidth <= each.clientWidth")
