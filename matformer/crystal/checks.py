@@ -72,7 +72,7 @@ def _find_faulty(
 def _explain(crystal: Crystal) -> CrystalError:
     fault, i, j, length = _inspect(*crystal)
     if fault == _ELEMENT:
-        message = f"atom {i + 1} has atomic number {crystal.numbers[i]}, which is no element."
+        message = f"atom {i + 1} has atomic number {crystal.numbers[i]}, which is not an element."
         return CrystalError(Reason.UNKNOWN_ELEMENT, f"{message} Give each atom its element.")
     if fault == _OVERLAP:
         first, second = (f"atom {a + 1} ({SYMBOLS[crystal.numbers[a]]})" for a in (i, j))
@@ -83,8 +83,11 @@ def _explain(crystal: Crystal) -> CrystalError:
         )
     reason, message = {
         _EMPTY: (Reason.UNREADABLE, "it has no atoms. Check that the file is whole."),
-        _NOT_FINITE: (Reason.UNREADABLE, "the cell or a position is not a finite number. Mend it."),
-        _FAR: (Reason.UNREADABLE, f"atom {i + 1} lies far outside the cell. Mend its position."),
+        _NOT_FINITE: (
+            Reason.UNREADABLE,
+            "the cell or a position is not a finite number. Correct it.",
+        ),
+        _FAR: (Reason.UNREADABLE, f"atom {i + 1} lies far outside the cell. Correct its position."),
         _FLAT: (Reason.NO_LATTICE, "the cell is missing or flat. Give three independent vectors."),
         _MANY_ATOMS: (
             Reason.TOO_LARGE,

@@ -163,7 +163,7 @@ def crystal_from_symbols(
     for symbol in symbols:
         if not isinstance(symbol, str) or symbol not in NUMBERS:
             raise CrystalError(
-                Reason.UNKNOWN_ELEMENT, f"'{symbol}' is no element. Give each atom its symbol."
+                Reason.UNKNOWN_ELEMENT, f"'{symbol}' is not an element. Give each atom its symbol."
             )
     if cartesian and np.isfinite(cell).all():
         try:
@@ -225,7 +225,9 @@ def crystal_from_structure(structure: Any) -> Crystal:
         return crystal_from_sites(cell, sites, positions, cartesian=True)
     if not hasattr(structure, "sites"):
         kind = type(structure).__name__
-        raise CrystalError(Reason.UNREADABLE, f"a {kind} is no pymatgen Structure or ASE Atoms.")
+        raise CrystalError(
+            Reason.UNREADABLE, f"the type {kind} is not a pymatgen Structure or ASE Atoms."
+        )
     if not hasattr(structure, "lattice"):
         raise no_cell
     sites = [

@@ -85,7 +85,7 @@ def parse_formula(text: str) -> Counts:
     amounts = [_amounts(part, may_have_factor=len(parts) > 1) for part in parts]
     if not all(amounts):
         raise MatformerError(
-            f"'{text}' is no formula. Write elements and amounts, as in Ca(OH)2 or Li0.5CoO2."
+            f"'{text}' is not a formula. Write elements and amounts, as in Ca(OH)2 or Li0.5CoO2."
         )
     if re.fullmatch(r"[A-Z][a-z]?[1-9]0", plain):
         log.warning("'%s' is read as one element. If its 0 is the letter O, correct it.", text)
@@ -95,7 +95,7 @@ def parse_formula(text: str) -> Counts:
 def plain_formula(text: str) -> str:
     """The text without its markup and the label of its phase. It need not be a formula."""
     if len(text) > MAX_LENGTH:
-        raise MatformerError(f"'{text[:40]}...' is no formula: it is too long.")
+        raise MatformerError(f"'{text[:40]}...' is not a formula: it is too long.")
     # Unicode's normal form would make a count of these.
     if re.search(r"[⁰¹²³⁴-⁹]|\d[¼-¾⅐-⅞]", text):
         raise MatformerError(

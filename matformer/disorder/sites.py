@@ -98,10 +98,10 @@ def _check(crystal: DisorderedCrystal) -> None:
         message = f"{len(numbers):,} sites; the limit is {MAX_ATOMS:,}. Give a smaller cell."
         raise CrystalError(Reason.TOO_LARGE, message)
     if not (np.abs(coords) <= MAX_COORDINATE).all():
-        raise CrystalError(Reason.UNREADABLE, "a position is not a usable number. Mend it.")
+        raise CrystalError(Reason.UNREADABLE, "a position is not a usable number. Correct it.")
     if not (np.isfinite(occupancies) & (occupancies > 0)).all():
         raise CrystalError(
-            Reason.UNREADABLE, "an occupancy is negative or no number. Give each from 0 to 1."
+            Reason.UNREADABLE, "an occupancy is negative or not a number. Give each from 0 to 1."
         )
     for fault in find_faults(Crystals.stack([Crystal(lattice, numbers[:1], coords[:1])])).values():
         raise fault

@@ -88,7 +88,7 @@ def other_corrections(sample: pl.DataFrame, scale: str | None) -> str | None:
     if there > LEFT_OVER * here:
         return None
     return (
-        f"its oxides or other anions sit where {name} would put them: {len(telling):,} such "
+        f"its compounds with anions seem to have {name}: {len(telling):,} such "
         f"crystals are typically {here:.3f} eV/atom from the scale '{scale}', and {there:.3f} "
         "from that one"
     )

@@ -30,7 +30,7 @@ def find_command() -> list[str]:
     try:
         words = shlex.split(os.environ.get("MATFORMER_PW", "")) or ["pw.x"]
     except ValueError as error:
-        raise MatformerError(f"MATFORMER_PW is no command: {error}.") from None
+        raise MatformerError(f"MATFORMER_PW is not a valid command: {error}.") from None
     for at, word in enumerate(words):
         if at == 0 or Path(word).name == "pw.x":
             if not (found := shutil.which(Path(word).expanduser(), path=places)):
@@ -87,7 +87,7 @@ def _read(files: _Stamped, tables: _Stamped) -> dict[int, Potential]:
             continue
         if number in found:
             raise MatformerError(
-                f"{found[number].path} and {path.name} are of one element. Keep one."
+                f"{found[number].path} and {path.name} are for the same element. Keep one."
             )
         found[number] = read_potential(path, number, table)
     return found

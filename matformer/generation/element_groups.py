@@ -48,7 +48,7 @@ def parse_elements(texts: Iterable[str]) -> list[int]:
         group = next((GROUPS[each] for each in names if each in GROUPS), None)
         if word not in NUMBERS and not group:
             raise MatformerError(
-                f"'{word}' is no element or group. Give symbols such as Zr,Hf, or any of: "
+                f"'{word}' is not an element or group. Give symbols such as Zr,Hf, or any of: "
                 f"{', '.join(GROUPS)}."
             )
         found += group or [NUMBERS[word]]

@@ -161,7 +161,7 @@ def _usable(
     if not usable:
         raise MatformerError(f"{faults[0]} Change --replace.")
     if faults:
-        log.warning("Passed over %s of the crystals. %s", f"{len(faults):,}", faults[0])
+        log.warning("Skipped %s of the crystals. %s", f"{len(faults):,}", faults[0])
     return usable
 
 

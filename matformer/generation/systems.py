@@ -92,7 +92,7 @@ def _element(word: str, pattern: str) -> int:
     is_written = re.fullmatch(r"([A-Z][a-z]?\d*[ ,]*)+", word) and set(parts) <= set(NUMBERS)
     readings += ["-".join(dict.fromkeys(parts))] if is_written else []
     advice = f"Did you mean {' or '.join(readings)}?" if readings else _EXAMPLE
-    fault = f"'{word}' is no element" if word else "an element is missing"
+    fault = f"'{word}' is not an element" if word else "an element is missing"
     raise MatformerError(f"In the system '{pattern}', {fault}. {advice}")
 
 

@@ -69,7 +69,7 @@ def read_checkpoint(path: Path, run: str) -> Checkpoint | None:
         with safe_open(path, "pt") as file:
             about = file.metadata()
             if (about["format"], about["run"]) != (FORMAT_VERSION, run):
-                log.info("The checkpoint is of other data or settings, so training starts anew.")
+                log.info("The checkpoint has other data or settings, so training starts anew.")
                 return None
             groups: dict[str, Weights] = {group: {} for group in _GROUPS}
             for key in file.keys():  # noqa: SIM118  (the file is no mapping)

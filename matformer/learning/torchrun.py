@@ -91,6 +91,6 @@ def _reporting_lost_ranks() -> Iterator[None]:
         if not is_lost_peer(error):
             raise
         raise MatformerError(
-            f"Rank {os.environ['RANK']} lost touch with another. Run again to resume from the "
+            f"Rank {os.environ['RANK']} lost contact with another. Run again to resume from the "
             "checkpoint, on any number of devices."
         ) from None

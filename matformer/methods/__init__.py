@@ -81,7 +81,9 @@ class Context(NamedTuple):
         found = self.calibration.on_scale(crystals, energies) if self.calibration else [np.nan]
         if np.isnan(found).any():
             if self.calibration and hides_its_u(crystals).any():
-                raise NoResult("A metal lies too far from the O or F that gives it a Hubbard U.")
+                raise NoResult(
+                    "A metal with a Hubbard U is too far from any O or F for a reliable energy."
+                )
             raise NoResult(
                 f"{self.force_field} is not calibrated for these elements. "
                 "Run matformer calibrate-force-field."

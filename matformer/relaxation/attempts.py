@@ -86,7 +86,9 @@ def relax_guess(guess: Guess, force_field: ForceField) -> Descent:
     as_given = Cell(crystal, Symmetries.none(len(crystal.numbers)))
     start = as_given if guess.constraints else Cell(*primitive_with_symmetries(scaled))
     if (n_atoms := len(start.crystal.numbers)) > MAX_ATOMS:
-        message = f"Its primitive cell has {n_atoms:,} atoms, and {MAX_ATOMS:,} can be relaxed."
+        message = (
+            f"Its primitive cell has {n_atoms:,} atoms, and at most {MAX_ATOMS:,} can be relaxed."
+        )
         return Relaxed(crystal, np.nan, Termination.TOO_LARGE, 0, message)
     try:
         first = yield from descend(start, guess.aim, guess.constraints)

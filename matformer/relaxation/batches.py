@@ -136,5 +136,5 @@ def _n_atoms(cells: Sequence[Cell]) -> int:
 
 def _checked(answer: SinglePoint | ForceFieldFault) -> SinglePoint | ForceFieldFault:
     if isinstance(answer, SinglePoint) and not all(np.isfinite(part).all() for part in answer):
-        return ForceFieldFault("The force field gave an energy or a force that is no number.")
+        return ForceFieldFault("The force field gave an energy or a force that is not finite.")
     return answer

@@ -55,7 +55,7 @@ def weights_at_hand(force_field: str) -> bytes | None:
     if folder and (path := Path(folder).expanduser() / file.name).is_file():
         if not file.matches(content := path.read_bytes()):
             raise MatformerError(
-                f"{path} is not its makers' file: the hash differs. {file.by_hand}"
+                f"{path} is not the published file: the hash differs. {file.by_hand}"
             )
         return content
     is_whole = file.cached.is_file() and file.matches(content := file.cached.read_bytes())

@@ -105,7 +105,7 @@ def read_card(folder: Path) -> ModelCard:
             )
         return ModelCard.model_validate(content)
     except (FileNotFoundError, NotADirectoryError):
-        raise MatformerError(f"{folder} is no model folder: it has no {CARD_FILE}.") from None
+        raise MatformerError(f"{folder} is not a model folder: it has no {CARD_FILE}.") from None
     except (ValueError, KeyError, TypeError) as error:
         where = ""
         if isinstance(error, ValidationError):

@@ -41,7 +41,7 @@ def full_name(source: str) -> str:
     path = path if path.exists() else path.expanduser()
     if source.replace("-", "_").isidentifier() and not path.exists():
         raise MatformerError(
-            f"Unknown source '{source}': it is no file or folder, "
+            f"Unknown source '{source}': it is not a file or folder, "
             f"nor one of {', '.join(REMOTE_NAMES)}."
         )
     return str(path.absolute())
@@ -113,7 +113,7 @@ def describe_snapshot(snapshot: Snapshot) -> str:
     if n_disordered := sum(shard.n_rows for shard in snapshot.disordered):
         counts[-1] += f" ({n_disordered:,} for disorder, which --orderings N would take)"
     if snapshot.n_skipped_files:
-        counts.append(f"{snapshot.n_skipped_files:,} other files passed over")
+        counts.append(f"{snapshot.n_skipped_files:,} other files skipped")
     if snapshot.n_repeated_ids:
         counts.append(
             f"{snapshot.n_repeated_ids:,} repeated ids kept apart as id#2, id#3 and so on"

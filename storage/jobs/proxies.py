@@ -50,7 +50,7 @@ def checked_proxy(proxy: Proxy) -> str:
         if parts.scheme in _SCHEMES and parts.hostname and parts.port != 0:
             return proxy.url
     raise MatformerError(
-        f"{proxy.variable} is no address of a proxy that matformer can use. "
+        f"{proxy.variable} is not a proxy address that matformer can use. "
         "Write it as http://HOST:PORT or socks5://HOST:PORT, or unset it."
     )
 

@@ -120,6 +120,6 @@ def _attach(connection: Connection, workspace: Workspace) -> bool:
         )
     except duckdb.Error as error:
         state = "open for writing" if "lock" in str(error) else "damaged"
-        log.warning("The database is %s, so tables of your own are out of reach.", state)
+        log.warning("The database is %s, so tables of your own cannot be queried.", state)
         return False
     return True

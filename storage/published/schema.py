@@ -30,8 +30,8 @@ TABLES = {
             "finished_at": Column("TIMESTAMP", "When its ranking was complete, UTC"),
             "library": Column("VARCHAR", "The sources that were screened"),
             "library_version": Column("VARCHAR", "A database's release, or a hash of file dates"),
-            "n_candidates": Column("BIGINT", "Crystals scored"),
-            "n_rejected": Column("BIGINT", "Unusable inputs"),
+            "n_candidates": Column("BIGINT", "Number of crystals that were scored"),
+            "n_rejected": Column("BIGINT", "Number of inputs that could not be used"),
             "n_ranked": Column("BIGINT", "Candidates that passed every filter"),
             "settings": Column("JSON", "Models, hull, filters, order and precision"),
             "funnel": Column("JSON", "For each filter in turn, how many it removed and left"),
@@ -45,7 +45,7 @@ TABLES = {
             "property": _PROPERTY,
             "unit": _UNIT,
             "source": Column("VARCHAR", "What it was trained on"),
-            "energy_scale": Column("VARCHAR", "Energies compare only on the same scale"),
+            "energy_scale": Column("VARCHAR", "The DFT method and corrections of its energies"),
             "threshold": Column("DOUBLE", f"Its default EwT threshold, {_THRESHOLD}"),
             "mae": Column("DOUBLE", f"Mean absolute error on held-out data, {_THRESHOLD}"),
             "ewt": Column("DOUBLE", "Share of held-out errors within the threshold, 0 to 1"),
@@ -60,7 +60,7 @@ TABLES = {
             "elements": Column("VARCHAR[]", "Element symbols, in alphabetical order"),
             "chemsys": Column("VARCHAR", "Chemical system, such as Fe-Li-O"),
             "n_atoms": Column("INTEGER", "Atoms in the cell as given, or in an ordering"),
-            "volume_per_atom": Column("DOUBLE", "Cell volume over atoms, Å³"),
+            "volume_per_atom": Column("DOUBLE", "Cell volume per atom, Å³"),
             "lattice": Column(
                 "DOUBLE[]", "Three row vectors, 9 values, Å; or the lowest ordering's"
             ),
@@ -76,19 +76,19 @@ TABLES = {
             "model_id": _MODEL_ID,
             "property": _PROPERTY,
             "unit": _UNIT,
-            "value": Column("DOUBLE", "The prediction, in unit"),
-            "lower": Column("DOUBLE", "Lower end of the 90% interval, in unit"),
-            "upper": Column("DOUBLE", "Upper end of the 90% interval, in unit"),
+            "value": Column("DOUBLE", "The prediction, in the property's unit"),
+            "lower": Column("DOUBLE", "Lower end of the 90% interval, in the same unit"),
+            "upper": Column("DOUBLE", "Upper end of the 90% interval, in the same unit"),
             "threshold": Column("DOUBLE", f"The error that p_within refers to, {_THRESHOLD}"),
             "p_within": Column("DOUBLE", "Probability that the error is at most the threshold"),
             "in_domain": Column("BOOLEAN", "False for elements or geometry unlike any in training"),
             "seen_in_training": Column("BOOLEAN", "The model was trained on this crystal"),
-            "label": Column("DOUBLE", "The library's own value if it has one, in unit"),
+            "label": Column("DOUBLE", "The library's own value if it has one, in the same unit"),
             "duplicate_of": Column(
                 "VARCHAR", "The id of the same crystal's preferred copy, or null"
             ),
             "predicted_class": Column(
-                "VARCHAR", "A classifier's answer; value and label are then positions, from 0"
+                "VARCHAR", "A classifier's answer; value and label then number the classes from 0"
             ),
         },
     ),
@@ -96,7 +96,7 @@ TABLES = {
         "One row for each run and crystal that passed every filter, with a column for each model",
         {
             "run_id": _RUN_ID,
-            "rank": Column("BIGINT", "Place in the run, from 1; ties go by id"),
+            "rank": Column("BIGINT", "Rank in the run, from 1; ties are sorted by id"),
             "id": _ID,
             "formula": _FORMULA,
             "value": Column("DOUBLE", "The first model's prediction, in its property's unit"),
@@ -105,21 +105,23 @@ TABLES = {
             "p_within": Column("DOUBLE", "Probability that value is within the run's threshold"),
             "e_above_hull": Column(
                 "DOUBLE",
-                "Energy above the hull, eV/atom; negative below it, by DFT if known, "
+                "Energy above the hull, eV/atom; negative below it, from DFT for a known crystal, "
                 "null with no hull",
             ),
             "p_stable": Column(
                 "DOUBLE",
-                "Probability that this very structure is stable: on or below the hull, and below "
+                "Probability that this structure is stable: on or below the hull, and below "
                 "competing candidates and its own polymorphs; null with no hull, or one that lacks "
                 "an element's compounds",
             ),
-            "known": Column("BOOLEAN", "The hull's reference has this crystal; null with no hull"),
+            "known": Column(
+                "BOOLEAN", "The hull's sources have this crystal with its energy; null with no hull"
+            ),
             "no_known_compounds": Column(
                 "BOOLEAN", "The hull has no compound of these elements, so p_stable is too high"
             ),
             "decomposition": Column(
-                "VARCHAR", "The hull's phases at this composition: share of the atoms, formula, id"
+                "VARCHAR", "The hull's phases at this composition: atomic fraction, formula, id"
             ),
             "known_as": Column("VARCHAR", "A known crystal's id in one of compared_with"),
             "hull_energy": Column("DOUBLE", "The hull's energy at this composition, eV/atom"),
@@ -128,32 +130,42 @@ TABLES = {
                 "The hull's sources have this formula, in any structure; null with no hull",
             ),
             "relaxed": Column(
-                "BOOLEAN", "This row's figures are of its relaxed cell; see relaxations"
+                "BOOLEAN", "This row's values are for its relaxed structure; see relaxations"
             ),
             "e_above_hull_strict": Column(
-                "DOUBLE", "As e_above_hull, but with no correction for anions that cannot be anions"
+                "DOUBLE",
+                "As e_above_hull, but without anion corrections on atoms that are not anions",
             ),
             "e_above_rivals": Column(
-                "DOUBLE", "Above the hull that better candidates make, eV/atom; null if none do"
+                "DOUBLE",
+                "Energy above the hull with competing candidates, eV/atom; null if none compete",
             ),
-            "rivals": Column("VARCHAR", "The phases of that hull, as in decomposition"),
+            "rivals": Column(
+                "VARCHAR", "The competing phases on that hull, written as in decomposition"
+            ),
             "charge_balanced": Column(
                 "BOOLEAN", "Known oxidation states make the formula neutral; null for a metal"
             ),
-            "oxidation_states": Column("VARCHAR", "The likeliest such states: Li+1 Fe+3 O-2"),
+            "oxidation_states": Column(
+                "VARCHAR", "The most likely oxidation states: Li+1 Fe+3 O-2"
+            ),
             "space_group": Column(
                 "INTEGER",
-                "Number, of this row's cell, to 0.1 Å; past rank 200 it may be null",
+                "Space group number, with a tolerance of 0.1 Å; past rank 200 it may be null",
             ),
             "novelty": Column(
                 "VARCHAR",
                 "known crystal, new polymorph, new formula or new system; known formula if the "
                 "source has no structure to compare",
             ),
-            "compared_with": Column("VARCHAR", "The sources by which novelty was judged"),
-            "caution": Column("VARCHAR", "Why this row's stability is less sure than it looks"),
-            "judged_by": Column("VARCHAR", "network, force field or DFT"),
-            "force_field": Column("VARCHAR", "What relaxed this row's cell"),
+            "compared_with": Column(
+                "VARCHAR", "The sources that were searched; new means absent from these"
+            ),
+            "caution": Column("VARCHAR", "Why this row's predicted stability may be unreliable"),
+            "judged_by": Column(
+                "VARCHAR", "What gave this row's energy: network, force field or DFT"
+            ),
+            "force_field": Column("VARCHAR", "The force field that relaxed this structure"),
             "parent": Column("VARCHAR", "The candidate that this one was made from, in this run"),
             "p_formula_stable": Column(
                 "DOUBLE",
@@ -167,30 +179,35 @@ TABLES = {
         {
             "run_id": _RUN_ID,
             "id": _ID,
-            "force_field": Column("VARCHAR", "What relaxed it"),
+            "force_field": Column("VARCHAR", "The force field that relaxed it"),
             "formation_energy": Column(
-                "DOUBLE", "Of the relaxed cell, eV/atom on the scale mp-gga; null if there is none"
+                "DOUBLE",
+                "Formation energy after relaxing, eV/atom on the scale mp-gga; null if it failed",
             ),
             "converged": Column("BOOLEAN", "The forces and the stress fell under the tolerance"),
-            "n_steps": Column("BIGINT", "Calls of the force field"),
+            "n_steps": Column("BIGINT", "Number of force evaluations"),
             "volume_change": Column(
-                "DOUBLE", "Of the volume per atom: 0.1 is 10% over the guess's"
+                "DOUBLE", "Relative change in volume per atom: 0.1 is 10% larger after relaxing"
             ),
             "lattice": Column(
-                "DOUBLE[]", "The relaxed primitive cell, or the guess if there is none; Å"
+                "DOUBLE[]", "The relaxed primitive cell, or the unrelaxed one if relaxing failed; Å"
             ),
             "numbers": Column("SMALLINT[]", "Atomic number of each atom of that cell"),
             "frac_coords": Column("DOUBLE[]", "Fractional coordinates, 3 values for each atom"),
             "lower": Column("DOUBLE", "Lower end of the 90% interval of formation_energy"),
             "upper": Column("DOUBLE", "Upper end of the 90% interval of formation_energy"),
-            "force_field_energy": Column("DOUBLE", "The force field's own opinion, on that scale"),
-            "network_energy": Column("DOUBLE", "The opinion of mp-gga-formation-energy"),
+            "force_field_energy": Column(
+                "DOUBLE", "Formation energy by the force field alone, eV/atom"
+            ),
+            "network_energy": Column(
+                "DOUBLE", "Predicted by mp-gga-formation-energy alone, eV/atom"
+            ),
             "ending": Column(
                 "VARCHAR",
                 "converged, too_high or unconverged; with no relaxed cell, collapsed, exploded, "
                 "unknown_element, too_large or failed",
             ),
-            "message": Column("VARCHAR", "More of why it has no relaxed cell"),
+            "message": Column("VARCHAR", "Details of why the relaxation failed"),
         },
     ),
     "orderings": Table(
@@ -205,9 +222,10 @@ TABLES = {
             "upper": Column("DOUBLE", "Upper end of the 90% interval of value"),
             "in_domain": Column("BOOLEAN", "False for elements or geometry unlike any in training"),
             "energy": Column(
-                "DOUBLE", "eV/atom, by the run's first model of energies, else by a bundled one"
+                "DOUBLE",
+                "Energy in eV/atom, by the run's first energy model, else by a bundled one",
             ),
-            "is_lowest": Column("BOOLEAN", "In energy; this one is relaxed and exported"),
+            "is_lowest": Column("BOOLEAN", "The lowest in energy, which is relaxed and exported"),
             "formula": Column("VARCHAR", "The supercell's reduced formula"),
             "n_atoms": Column("INTEGER", "Atoms in the supercell"),
             "lattice": Column("DOUBLE[]", "Three row vectors, 9 values, Å"),
@@ -243,11 +261,13 @@ TABLES["calculations"] = Table(
     {
         "run_id": _RUN_ID,
         "id": _ID,
-        "formation_energy": Column("DOUBLE", "eV/atom on the hull's scale; null if there is none"),
-        "e_above_hull": Column("DOUBLE", "The energy of the reaction, eV/atom"),
-        "reaction": Column("VARCHAR", "The phases that were calculated with it, and their shares"),
-        "message": Column("VARCHAR", "Why it has no energy, or why that is less sure"),
-        "mended": Column("VARCHAR", "What failed, and what was changed to mend it"),
+        "formation_energy": Column(
+            "DOUBLE", "Formation energy, eV/atom on the hull's scale; null if it failed"
+        ),
+        "e_above_hull": Column("DOUBLE", "Energy above the hull by DFT, eV/atom"),
+        "reaction": Column("VARCHAR", "The competing phases, with their atomic fractions"),
+        "message": Column("VARCHAR", "Why it has no energy, or why that is uncertain"),
+        "mended": Column("VARCHAR", "What failed, and the settings with which it was restarted"),
         "espresso_energy": Column("DOUBLE", "The total energy of pw.x, eV/atom"),
         "seconds": Column("DOUBLE", "The time that its own calculation took"),
         **{

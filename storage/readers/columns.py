@@ -187,7 +187,7 @@ def settle_decimal_marks(columns: list[TextColumn], delimiter: str, where: str) 
         elif column.odd and column.n_numbers > column.n_values / 2:
             place, text = column.odd
             logger.warning(
-                f"{where}, {place}: '{excerpt(text)}' is no plain number, so column"
+                f"{where}, {place}: '{excerpt(text)}' is not a plain number, so column"
                 f" '{excerpt(column.name)}' stays text. Correct it, or leave it empty."
             )
 

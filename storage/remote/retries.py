@@ -80,7 +80,7 @@ def checked_url(url: str, variable: str) -> str:
     except ValueError:
         usable = False
     if not usable or not url.isprintable():
-        raise MatformerError(f"{variable} is no http or https address. Correct it or unset it.")
+        raise MatformerError(f"{variable} is not an http or https address. Correct or unset it.")
     return url.rstrip("/") + "/"
 
 

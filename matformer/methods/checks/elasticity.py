@@ -34,13 +34,11 @@ class Elasticity(Check):
     cost: ClassVar[float] = 8
     verdict: ClassVar[str] = "elastically_stable"
     columns: ClassVar[dict[str, Column]] = {
-        "elastic_bulk_modulus": Column(float, "GPa", "Hill's mean; null if Born's criterion fails"),
-        "elastic_shear_modulus": Column(
-            float, "GPa", "Hill's mean; null if Born's criterion fails"
-        ),
-        "elastically_stable": Column(bool, "", "Born's criterion: every strain costs energy"),
-        "network_bulk_modulus": Column(float, "GPa", "A second opinion, by mp-bulk-modulus"),
-        "network_shear_modulus": Column(float, "GPa", "A second opinion, by mp-shear-modulus"),
+        "elastic_bulk_modulus": Column(float, "GPa", "Hill average; null if elastically unstable"),
+        "elastic_shear_modulus": Column(float, "GPa", "Hill average; null if elastically unstable"),
+        "elastically_stable": Column(bool, "", "Meets the Born stability criteria"),
+        "network_bulk_modulus": Column(float, "GPa", "Predicted by mp-bulk-modulus"),
+        "network_shear_modulus": Column(float, "GPa", "Predicted by mp-shear-modulus"),
     }
 
     strain: float = 0.01
@@ -119,7 +117,7 @@ def _stress(crystal: Crystal, strain: Floats) -> Calculation[Floats]:
         Constraints(np.zeros(crystal.frac_coords.shape, bool), keeps_cell=True),
     )
     if settled.ending != Termination.CONVERGED:
-        raise NoResult("Its atoms did not settle in a strained cell.")
+        raise NoResult("The relaxation of a strained cell did not converge.")
     answer = yield Cell(settled.crystal, symmetries)
     volume = abs(np.linalg.det(strained.lattice))
     return symmetries.tensor(answer.virial)[VOIGT] / volume / units.GPa

@@ -45,7 +45,7 @@ class Phonons(Check):
     verdict: ClassVar[str] = "dynamically_stable"
     preferred_force_field: ClassVar[str] = NEQUIX_FOR_PHONONS
     columns: ClassVar[dict[str, Column]] = {
-        "min_frequency": Column(float, "THz", "The lowest phonon; an imaginary one is negative"),
+        "min_frequency": Column(float, "THz", "Lowest phonon frequency; negative if imaginary"),
         "max_frequency": Column(float, "THz", "The highest phonon"),
         "dynamically_stable": Column(bool, "", "No clearly imaginary phonon, at 0 K"),
         "heat_capacity": Column(float, "J/(K mol)", "Harmonic, at 300 K, for a mole of atoms"),
@@ -160,7 +160,7 @@ class SoftMode(Refiner):
                 break
         if lowest is None:
             raise NoResult(
-                f"Its soft mode leads to no lower crystal of up to {self.max_atoms} atoms."
+                f"Its soft mode leads to no lower-energy structure of up to {self.max_atoms} atoms."
             )
         return relaxed_values(lowest)
 

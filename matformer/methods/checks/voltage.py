@@ -51,12 +51,12 @@ class Voltage(Check):
     cost: ClassVar[float] = 4
     columns: ClassVar[dict[str, Column]] = {
         "voltage": Column(float, "V", "Average, against the working ion's metal"),
-        "capacity": Column(float, "mAh/g", "Of the discharged crystal"),
-        "charged_formula": Column(str, "", "The host with every ion out that it can give up"),
-        "discharged_formula": Column(str, "", "The host with its ions in"),
+        "capacity": Column(float, "mAh/g", "Theoretical, per mass of the discharged crystal"),
+        "charged_formula": Column(str, "", "The host with all extractable ions removed"),
+        "discharged_formula": Column(str, "", "The host with its working ions inserted"),
         "charging_volume_change": Column(float, "", "-0.05 is a host 5% smaller when charged"),
         "charged_e_above_hull": Column(
-            float, "eV/atom", "The worse distance; needs a hull on mp-gga"
+            float, "eV/atom", "Charged host above the hull; needs mp-gga energies"
         ),
     }
 
@@ -73,7 +73,7 @@ class Voltage(Check):
         share = self._movable(crystal) / len(crystal.numbers)
         if ion not in crystal.numbers and (shape := shape_in_vacuum(crystal)):
             raise NoResult(
-                f"It is a {shape} in vacuum, with no voids to fill. Give it with its {self.ion}."
+                f"It is a {shape} in vacuum, with no voids to fill. Add its {self.ion} atoms."
             )
         given = yield from tightly_relaxed(crystal, force_field, self.max_atoms, TOLERANCE)
         cell, n_ions = given.crystal, share * len(given.crystal.numbers) + 0.01
@@ -81,7 +81,7 @@ class Voltage(Check):
             cell = repeated(cell, most_compact(cell.lattice, hermite_forms(2))[0])
             n_ions *= 2
         if n_ions < 1:
-            raise NoResult(f"It can exchange under one {self.ion} in two of its cells.")
+            raise NoResult(f"It can exchange less than one {self.ion} per two unit cells.")
         if ion in crystal.numbers:
             emptied = _without(cell, np.flatnonzero(cell.numbers == ion), int(n_ions))
             ends = given, (yield from self._lowest(emptied, force_field))
@@ -100,7 +100,9 @@ class Voltage(Check):
         volumes, mass = cells.volume_per_atom * atoms, atomic_masses[cells[0].numbers].mean()
         above, host, hull, lacks = None, cells.take([1]), context.hull, []
         if hull and (lacking := elements_without_compounds(hull, host)[0]):
-            lacks.append(f"The hull has no compound of {lacking}, so the host is not put on it.")
+            lacks.append(
+                f"The hull has no compound of {lacking}, so the stability of the host is unknown."
+            )
         elif hull and hull.strict:  # which shows it to be on the same scale
             plain, strict = (each.decompose(host)["hull_energy"][0] for each in (hull, hull.strict))
             above = energies[1] - min(plain, strict - strict_surcharge(hull, host, exact=True)[0])
@@ -130,7 +132,9 @@ class Voltage(Check):
         anion = numbers[table.electronegativity[numbers].argmax()]
         if anion not in SALT_ANIONS or anion == NUMBERS[self.ion]:
             if not is_ion.any():
-                raise NoResult(f"It has no {self.ion}, and as no salt it has no set capacity.")
+                raise NoResult(
+                    f"It has no {self.ion}, and is not a salt, so its capacity is not defined."
+                )
             return float(is_ion.sum())
         states = states_by_element(Crystals.stack([crystal]))[0][numbers]
         usual = np.where(numbers == anion, table.usual_charge[anion], np.nan)
@@ -152,7 +156,7 @@ class Voltage(Check):
         others = np.where(np.isnan(states), table.highest[numbers], states)[is_host]
         spare = need - others[table.conducts[numbers[is_host]] == 0].sum() - lowest[metals].sum()
         if (n_ions := min(spare, (lowest < table.highest)[metals].sum()) / charge) < 0.01:
-            raise NoResult(f"It has no {self.ion}, and no metal that taking some in would reduce.")
+            raise NoResult(f"It has no {self.ion}, and no metal that can be reduced to take it up.")
         return float(n_ions)
 
     def _lowest(self, options: list[Crystal], force_field: ForceField) -> Calculation[Relaxed]:

@@ -29,10 +29,10 @@ class Window(Check):
     needs_hull: ClassVar[bool] = True
     cost: ClassVar[float] = 0.01
     columns: ClassVar[dict[str, Column]] = {
-        "window_low": Column(float, "V", "Under this it is reduced; 0 if it stands the metal"),
-        "window_high": Column(float, "V", "Over this it is oxidised; inf if it has no ion to lose"),
-        "reduces_to": Column(str, "", "The phases just under window_low"),
-        "oxidises_to": Column(str, "", "The phases just over window_high"),
+        "window_low": Column(float, "V", "Reduction limit; 0 if it is stable against the metal"),
+        "window_high": Column(float, "V", "Oxidation limit; inf if it has no ion to lose"),
+        "reduces_to": Column(str, "", "The products of reduction, just below window_low"),
+        "oxidises_to": Column(str, "", "The products of oxidation, just above window_high"),
     }
 
     ion: str
@@ -95,7 +95,9 @@ class Window(Check):
         level = context.hull.decompose(alone)["hull_energy"][0]
         energy = level if context.formation_energy is None else context.formation_energy
         if energy - level > self.most_above:
-            raise NoResult(f"It is {energy - level:.2f} eV/atom above the hull, at any potential.")
+            raise NoResult(
+                f"It is {energy - level:.2f} eV/atom above the hull, so it has no stability window."
+            )
         if any(e.composition.reduced_composition == own.reduced_composition for e in entries):
             energy = level
         return [*entries, PDEntry(own, (min(energy, level) - NUDGE) * own.num_atoms)]

@@ -96,7 +96,7 @@ def _with_unit(rows: list[str]) -> tuple[float, list[str]]:
 
 def _unit(name: str) -> float:
     if name.lower() not in _UNITS:
-        raise unreadable(f"'{excerpt(name)}' is no unit of length. Give ang or bohr.")
+        raise unreadable(f"'{excerpt(name)}' is not a unit of length. Give ang or bohr.")
     return _UNITS[name.lower()]
 
 

@@ -115,7 +115,7 @@ def until(lines: Iterator[str], is_end: Callable[[str], object]) -> list[str] | 
 def checked_count(count: object) -> int:
     text = str(count).strip()
     if not (text.isascii() and text.isdigit() and len(text) < 19 and int(text)):
-        raise unreadable(f"'{excerpt(text)}' is no number of atoms. Correct it.")
+        raise unreadable(f"'{excerpt(text)}' is not a number of atoms. Correct it.")
     if int(text) > MAX_ATOMS:
         raise too_large(f"{int(text):,} atoms are over {MAX_ATOMS:,}", "Use a smaller cell.")
     return int(text)

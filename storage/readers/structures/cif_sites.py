@@ -122,7 +122,7 @@ def _coordinates(words: list[str], names: list[str]) -> list[float]:
 
 def _no_number(what: str, text: str) -> CrystalError:
     advice = "Write decimals with a point." if "," in text else "Correct it."
-    return unreadable(f"{what} is '{excerpt(text)}', which is no number. {advice}")
+    return unreadable(f"{what} is '{excerpt(text)}', which is not a number. {advice}")
 
 
 def _lattice(items: Items) -> Floats:

@@ -27,7 +27,7 @@ _TWO_READINGS = frozenset({"HO", "HE", "HF", "HG", "OS", "ND", "NE", "NP", "CD",
 
 def unknown_element(word: object) -> CrystalError:
     return CrystalError(
-        Reason.UNKNOWN_ELEMENT, f"'{excerpt(word)}' is no element. Give each atom its symbol."
+        Reason.UNKNOWN_ELEMENT, f"'{excerpt(word)}' is not an element. Give each atom its symbol."
     )
 
 

@@ -83,7 +83,7 @@ def _products(lists: tuple[tuple[str, ...], ...]) -> Operations:
     operations = Operations(matrices[:, :3, :3].copy(), matrices[:, :3, 3].copy())
     if not operations.is_group():
         raise unreadable(
-            f"the {operations.order} symmetry operations are no whole group."
+            f"the {operations.order} symmetry operations do not form a group."
             " Some are missing or mistyped; export the file again."
         )
     return operations
@@ -92,7 +92,7 @@ def _products(lists: tuple[tuple[str, ...], ...]) -> Operations:
 @lru_cache(maxsize=8192)
 def _matrix_of(triplet: str) -> Floats:
     """(4, 4) affine matrix. A fourth part, the time reversal of a magnetic group, moves no atom."""
-    wrong = unreadable(f"'{excerpt(triplet)}' is no symmetry operation. Write it as x,y,z.")
+    wrong = unreadable(f"'{excerpt(triplet)}' is not a symmetry operation. Write it as x,y,z.")
     parts = "".join(triplet.lower().split()).split(",")
     if len(triplet) > 200 or len(parts) < 3 or parts[3:] not in ([], ["1"], ["+1"], ["-1"]):
         raise wrong

@@ -58,7 +58,7 @@ def parse_text(cell: str) -> Crystal:
     text = _with_line_ends(cell)
     kind = _cell_format(text)
     if kind is None:
-        raise unreadable(f"'{excerpt(cell)}' is no structure. Give CIF, POSCAR or JSON text.")
+        raise unreadable(f"'{excerpt(cell)}' is not a structure. Give CIF, POSCAR or JSON text.")
     return only_crystal(FINDERS[kind]([text, "\n"]))
 
 

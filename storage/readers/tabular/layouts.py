@@ -67,7 +67,7 @@ def find_layout(
         by_name = [column for column in files if _FILE_NAME.search(simple_name(names[column]))]
         if not (file.is_named or is_id_prop(file.name)):
             # As likely results or an index as a list of what to read.
-            logger.info("%s is passed over. To use its columns, name it as the source.", file.name)
+            logger.info("%s is skipped. To use its columns, name it as the source.", file.name)
             raise _no_structures(rows)
         # A label such as 1 may happen to name 1.cif, so a column of ids goes before the others.
         by_id = [column for column in files if names[column] == id_name]

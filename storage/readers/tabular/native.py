@@ -47,7 +47,7 @@ def native_batch(ids: Sequence[str], table: pa.Table, where: str, first_row: int
         (
             n_unknown > 0,
             Reason.UNKNOWN_ELEMENT,
-            f"`numbers` holds what is no element. Give atomic numbers from 1 to {MAX_NUMBER}.",
+            f"`numbers` has an invalid value. Give atomic numbers from 1 to {MAX_NUMBER}.",
         ),
     ]
     has_occupancies = OCCUPANCIES in table.column_names and table[OCCUPANCIES].type != pa.null()

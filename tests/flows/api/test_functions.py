@@ -104,7 +104,7 @@ def test_sql_gives_a_frame_and_a_mistake_one_line(workspace, library):
     [
         (None, {}, matformer.MatformerError, "nothing to screen"),
         ([], {}, matformer.MatformerError, "library is empty"),
-        ([3], {}, matformer.MatformerError, "a int is no pymatgen Structure"),
+        ([3], {}, matformer.MatformerError, "int is not a pymatgen Structure"),
         ("a.cif", {"model": "x"}, TypeError, "Did you mean models"),
         ("a.cif", {"precision": "half"}, matformer.MatformerError, "'exact' or 'fast'"),
         ("a.cif", {"min_ewt": "most"}, matformer.MatformerError, "min_ewt is 'most'"),

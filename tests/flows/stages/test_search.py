@@ -34,7 +34,7 @@ def test_every_combination_is_made_and_no_other(command, tmp_path):
     assert lengths["CaZr"] < lengths["BaZr"] == pytest.approx(4.23, abs=0.1)
     for wrong, told in [
         (["--replace", "Ba=Ca"], "has no Ba to replace; it has O, Ti, Sr"),
-        (["--replace", "Sr=alkalis,earths"], "'earths' is no element or group"),
+        (["--replace", "Sr=alkalis,earths"], "'earths' is not an element or group"),
         (["--replace", "Sr=Ba:2"], "the share must be"),
         (["--replace", "Sr=Ba", "--exclude", "Ti"], "would keep its Ti"),
         ([], "Say what to replace"),

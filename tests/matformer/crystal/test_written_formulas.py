@@ -55,7 +55,10 @@ def test_amounts_are_multiplied_out_and_reduced():
         ("LiT|Ti3C2T2", "tritium or a placeholder"),
         ("Fe(II)O", "oxidation state"),
         ("Ti¹⁸O2|Fe³⁺|Li1½O", "superscript or a mixed fraction"),
-        ("Mg(OH]2|Mg(OH|MgOH)2|Mg()2|LiMO2|Fe0O|Li1/0O|2H2O|Fe0.95(2)O|CuSO4(hydrate)", "no form"),
+        (
+            "Mg(OH]2|Mg(OH|MgOH)2|Mg()2|LiMO2|Fe0O|Li1/0O|2H2O|Fe0.95(2)O|CuSO4(hydrate)",
+            "not a form",
+        ),
         ("Li0.0001CoO2", "under 1/1000"),
         ("Li0.999Co30O", "over 20,000 atoms"),
         pytest.param("H" * 1000, "too long", id="long"),

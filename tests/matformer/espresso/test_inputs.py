@@ -134,7 +134,7 @@ def test_a_folder_of_potentials_with_mistakes_says_which(folder):
     path = write_potential(folder, "Al")
     shutil.copy(path, folder / "readme.upf")
     assert list(find_potentials()) == [13]
-    for name, cause in (("al_2.upf", "of one element"), ("Li.upf", "is a potential for Al")):
+    for name, cause in (("al_2.upf", "for the same element"), ("Li.upf", "is a potential for Al")):
         shutil.copy(path, folder / name)
         with pytest.raises(MatformerError, match=cause):
             find_potentials()
@@ -148,7 +148,7 @@ def test_inputs_can_be_written_on_a_machine_without_potentials(replay, monkeypat
     assert potentials_if_any()[25].n_electrons == 15
     monkeypatch.setenv("MATFORMER_PW", "'unclosed")
     assert potentials_if_any() == {}
-    with pytest.raises(MatformerError, match="is no command"):
+    with pytest.raises(MatformerError, match="is not a valid command"):
         find_command()
 
 

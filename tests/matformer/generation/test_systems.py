@@ -38,7 +38,7 @@ def test_subsystems_come_once():
 @pytest.mark.parametrize(
     ("pattern", "told"),
     [
-        ("Li-Xx-O", "'Xx' is no element"),
+        ("Li-Xx-O", "'Xx' is not an element"),
         ("li-fe-o", "Did you mean Li"),
         ("LiFePO4", "Did you mean Li-Fe-P-O"),
         ("Li,Fe,O", "Did you mean Li-Fe-O"),

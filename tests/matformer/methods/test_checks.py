@@ -75,7 +75,7 @@ def test_long_work_is_announced_and_tells_its_progress(run, monkeypatch, caplog)
 def test_a_soft_metal_falls_to_a_close_packing_if_the_cell_may_be_large_enough(run):
     titanium = bulk("Ti", "bcc", 3.25)
     assert space_group_of(cell_in(run(SoftMode(), titanium))) in (191, 194)  # ω or hcp
-    with pytest.raises(NoResult, match="no lower crystal of up to 1 atoms"):
+    with pytest.raises(NoResult, match="no lower-energy structure of up to 1 atoms"):
         run(SoftMode(max_atoms=1), titanium)
 
 
@@ -177,10 +177,10 @@ def test_a_host_is_put_only_on_a_hull_that_knows_its_elements(run):
 def test_what_has_no_value_says_why(run):
     for check, atoms, why in [
         (Voltage("Na"), SALT, "No cation can be oxidised"),
-        (Voltage("Li"), SALT, "no metal that taking some in would reduce"),
+        (Voltage("Li"), SALT, "no metal that can be reduced"),
         (Voltage("Li"), bulk("Li"), "Li itself"),
-        (Voltage("Li"), bulk("Cu"), "no set capacity"),
-        (Voltage("Al"), layered(None), "under one Al in two of its cells"),
+        (Voltage("Li"), bulk("Cu"), "capacity is not defined"),
+        (Voltage("Al"), layered(None), "less than one Al per two unit cells"),
         (Phonons(max_atoms=8), SALT, "supercell has .* the limit is 8"),
         (Phonons(max_atoms=4), perovskite(), "over the limit of 4"),
     ]:
@@ -233,7 +233,7 @@ def test_a_window_needs_a_hull_that_knows_its_working_ion(ion, formula, why):
     [
         (["phonon"], "Choose from: elasticity, phonons, voltage, window"),
         (["voltage"], "needs its ion"),
-        (["voltage:li"], "is no element"),
+        (["voltage:li"], "is not an element"),
         (["window:F"], "makes no cation"),
         (["phonons:Li"], "takes nothing after a colon"),
         (["voltage:Li", "voltage:Na"], "Run one at a time"),

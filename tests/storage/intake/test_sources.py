@@ -102,7 +102,7 @@ def test_a_folder_may_hold_stray_files_and_the_workspace(tmp_path, workspace):
     (tmp_path / "README.md").write_text("My crystals.")
     first, again = screen(workspace, str(tmp_path)), screen(workspace, str(tmp_path))
     assert (first.library.n_crystals, first.library.n_rejected) == (1, 0)
-    assert "other files passed over" in describe_snapshot(first.library)
+    assert "other files skipped" in describe_snapshot(first.library)
     assert again.library == first.library
 
 

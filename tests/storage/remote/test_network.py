@@ -126,7 +126,7 @@ def test_a_proxy_that_fails_is_named(source):
                 assert told in refusal(source, f"{scheme}://{HOST}/")
         for scheme, told in [
             ("http", "gives no connection"),
-            ("socks4", "all_proxy is no address"),
+            ("socks4", "all_proxy is not a proxy address"),
         ]:
             os.environ.update(all_proxy=f"{scheme}://me:secret@127.0.0.1:{free_port()}")
             assert told in refusal(source, f"https://{HOST}/")

@@ -10,7 +10,7 @@ from storage.disk.registry import resolve_model
 from storage.intake.sources import SCALE_KEY
 
 MODEL, ENERGY = "mp-formation-energy", "formation_energy_per_atom"
-OTHER = "sit where the MP2020 corrections would put them"
+OTHER = "seem to have the MP2020 corrections"
 
 
 @pytest.fixture(scope="module")

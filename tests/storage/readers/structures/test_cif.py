@@ -164,7 +164,7 @@ def test_labels_in_place_of_symbols(read_file, first, second, header, formula):
             "unreadable",
             "ambiguous",
         ),
-        (cif(SALT, listed("Fm-3m", 100), SALT_CELL), "unreadable", "no whole group"),
+        (cif(SALT, listed("Fm-3m", 100), SALT_CELL), "unreadable", "not form a group"),
         (cif(SALT, f"{SYMBOL} Q42"), "unreadable", "'Q42'"),
         (cif(SALT, f"{SYMBOL} Fm-3m", (4, 4, 4, 60, 60, 60)), "unreadable", "contradict"),
         (cif(SALT, "_cell_modulation_dimension 1"), "unreadable", "modulated"),

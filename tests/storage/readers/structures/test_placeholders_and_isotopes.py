@@ -31,8 +31,8 @@ def test_blocks_whose_atoms_are_all_unknown_are_no_crystals(tmp_path):
     ("rows", "why"),
     [
         ("? ? ? ? ?", "atoms are all '?'"),
-        ("? ? 0 0 0", "is no element"),
-        ("? Ni ? ? ?", "which is no number"),
+        ("? ? 0 0 0", "is not an element"),
+        ("? Ni ? ? ?", "which is not a number"),
     ],
 )
 def test_a_file_with_no_known_atom_says_what_it_lacks(tmp_path, rows, why):

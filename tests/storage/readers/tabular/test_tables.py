@@ -84,7 +84,12 @@ def test_kinds_of_structure_cell(read_file, cell):
         (["1,234", "1,234,567"], "", [1234, 1234567], ""),
         ([1.234, 2], "", [1.234, 2], ""),
         (["1,234", "2"], ",", ["1,234", "2"], "row 2: '1,234' may have decimals or thousands"),
-        (["1.5", "2.5", "3 eV"], ",", ["1.5", "2.5", "3 eV"], "row 4: '3 eV' is no plain number"),
+        (
+            ["1.5", "2.5", "3 eV"],
+            ",",
+            ["1.5", "2.5", "3 eV"],
+            "row 4: '3 eV' is not a plain number",
+        ),
         (["007", "8"], ",", ["007", "8"], ""),
         (["TRUE", "false"], ",", [True, False], ""),
     ],
