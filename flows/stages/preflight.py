@@ -72,7 +72,7 @@ def warn_if_unrelaxed(library: Snapshot, models: Sequence[StoredModel]) -> None:
     if relaxed and GENERATED_COLUMN in library.columns:
         advice = "Trust only the rows that --relax has relaxed, or use `train --unrelaxed`."
         if any(m.card.name in relaxed and m.card.property.name == FORMATION_ENERGY for m in models):
-            advice = f"Use --model {GGA_UNRELAXED_MODEL}, or {UNRELAXED_MODEL} for mp-2018."
+            advice = f"Use --model {GGA_UNRELAXED_MODEL}, or --model {UNRELAXED_MODEL} for mp-2018."
         log.warning(
             "%s learned from relaxed structures, so expect large errors for generated candidates "
             "that are unrelaxed. %s",
