@@ -67,3 +67,10 @@ deployments:
     description: As `matformer calculate` does.
     entrypoint: flows/on_files.py:calculate
     work_pool: *cpu_pool
+
+  - name: round
+    description: One round of a campaign. `matformer deploy --campaign NAME` turns its schedule on.
+    entrypoint: flows/campaign.py:campaign
+    schedules:
+      - {cron: "0 3 * * 6", timezone: UTC, slug: weekly, active: false}
+    work_pool: *cpu_pool

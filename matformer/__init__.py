@@ -18,6 +18,7 @@ from matformer.errors import CrystalError, MatformerError
 
 if TYPE_CHECKING:
     from flows.api import (
+        Campaign,
         Screening,
         TrainedModel,
         calculate,
@@ -28,11 +29,13 @@ if TYPE_CHECKING:
         screen,
         search,
         sql,
+        start_campaign,
         train,
     )
     from matformer.trained.model import Model
 
 __all__ = [
+    "Campaign",
     "CrystalError",
     "MatformerError",
     "Screening",
@@ -46,6 +49,7 @@ __all__ = [
     "screen",
     "search",
     "sql",
+    "start_campaign",
     "train",
 ]
 

@@ -1,5 +1,6 @@
 """The Python API, which `matformer` offers under its own name. It starts no server."""
 
+from flows.api.campaigns import Campaign, start_campaign
 from flows.api.functions import (
     calculate,
     check,
@@ -14,6 +15,7 @@ from flows.api.functions import (
 from flows.api.results import Screening, TrainedModel
 
 __all__ = [
+    "Campaign",
     "Screening",
     "TrainedModel",
     "calculate",
@@ -24,5 +26,6 @@ __all__ = [
     "screen",
     "search",
     "sql",
+    "start_campaign",
     "train",
 ]

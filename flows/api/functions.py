@@ -66,7 +66,7 @@ def _with_options_of(
             for name in sorted(options.keys() - known.keys()):
                 near = "".join(f" Did you mean {n}?" for n in get_close_matches(name, known, 1))
                 raise TypeError(f"{function.__name__}() has no option '{name}'.{near}")
-            with _threads_restored():
+            with threads_restored():
                 return function(*args, **{name: as_text(v) for name, v in options.items()})
 
         declare_options(checked, function, shown, len(leading))
@@ -76,7 +76,7 @@ def _with_options_of(
 
 
 @contextmanager
-def _threads_restored() -> Iterator[None]:
+def threads_restored() -> Iterator[None]:
     """The stages give each of their threads one of torch's, which must not outlast them."""
     before = sys.modules["torch"].get_num_threads() if "torch" in sys.modules else n_cores()
     try:

@@ -14,6 +14,7 @@ from flows.cli import (
     calculate,
     calibrate,
     calibrate_force_field,
+    campaign,
     check,
     collect,
     doctor,
@@ -68,6 +69,13 @@ _add(with_stages("Evaluating the model", evaluate.evaluate))
 _add(with_stages("Calibrating", calibrate.calibrate))
 _add(with_stages("Calibrating", calibrate_force_field.calibrate_force_field))
 _add(with_stages("Publishing", publish.publish))
+
+campaigns = typer.Typer(
+    cls=CommandsByJob, help="Search for weeks, in rounds that remember.", no_args_is_help=True
+)
+app.add_typer(campaigns, name="campaign")
+for command in (campaign.start, campaign.run, campaign.status, campaign.release):
+    campaigns.command(cls=CommandWithExample)(command)
 
 
 def _show_version(asked: bool) -> None:

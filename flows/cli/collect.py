@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from flows.cli import calculate
-from flows.cli.options import HullColumnOption, WorkspaceOption
+from flows.cli.options import CampaignOption, HullColumnOption, WorkspaceOption
 from flows.cli.output import print_frame, print_rows
 from flows.messages import tell
 
@@ -20,11 +20,11 @@ def collect(
         ),
     ],
     output: Annotated[
-        Path,
+        Path | None,
         typer.Option(
             "--output", "-o", metavar="FILE", help="The Parquet library to write or add to."
         ),
-    ],
+    ] = None,
     elements: Annotated[
         list[str] | None,
         typer.Option(
@@ -38,6 +38,7 @@ def collect(
     ] = None,
     hull_column: HullColumnOption = None,
     workspace: WorkspaceOption = None,
+    campaign: CampaignOption = None,
 ) -> None:
     """Read finished DFT calculations, and work out their formation energies."""
     from flows.cli.running import fetch_with_stored_key
@@ -46,6 +47,17 @@ def collect(
     from matformer.properties import MP_GGA
     from storage.disk.workspace import Workspace
 
+    if campaign and not (output or hull or hull_column):
+        from flows.cli.campaign import show_entry
+        from flows.cli.running import COMMAND_PIPELINE
+        from flows.stages.campaign.rounds import collect_campaign
+        from storage.disk.campaigns import Campaign
+
+        own = Campaign(Workspace(workspace), campaign)
+        show_entry(own, collect_campaign(own, COMMAND_PIPELINE, folders, elements or ()), workspace)
+        return
+    if campaign or not output:
+        raise typer.BadParameter("Give either --output FILE, or --campaign NAME with no --hull.")
     if exports := exports_in(folders):
         if hull or elements:
             tell("These lie on the hull of their export, so --hull and --elements are unused.")

@@ -1,10 +1,16 @@
 import shlex
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-from flows.cli.options import DftSettingsOption, FullOption, WorkspaceOption
+from flows.cli.options import (
+    CampaignOption,
+    DftSettingsOption,
+    FullOption,
+    WorkspaceOption,
+    refuse_both,
+)
 from flows.messages import tell
 
 
@@ -42,6 +48,7 @@ def export(
             help="conventional, with its space group (the default); or screened: as it is, in P1.",
         ),
     ] = None,
+    campaign: CampaignOption = None,
 ) -> None:
     """Write the best crystals of a run as CIFs, or as inputs for DFT."""
     from flows.stages.dft.vasp.inputs import SCRIPT_NAME
@@ -50,20 +57,26 @@ def export(
     from storage.disk.workspace import Workspace
 
     folder = Workspace(workspace)
+    how: dict[str, Any] = {
+        "per_formula": per_formula,
+        "per_system": per_system,
+        "include_calculated": include_calculated,
+        "dft_settings": settings or (),
+        "dft_full": full,
+        "cif_cell": cif_cell,
+    }
+    if campaign:
+        from flows.cli.running import COMMAND_PIPELINE
+        from flows.stages.campaign.rounds import export_campaign
+        from storage.disk.campaigns import Campaign
+
+        refuse_both(run)
+        export_campaign(Campaign(folder, campaign), COMMAND_PIPELINE, output, top, kind, **how)
+        if kind in ("vasp", "espresso"):
+            tell(f"Edit {output / SCRIPT_NAME} and submit it. The next round takes in the results.")
+        return
     chosen = find_run(folder, run)
-    n_written, n_formulas, last_rank = export_run(
-        folder,
-        chosen,
-        output,
-        top,
-        kind,
-        per_formula=per_formula,
-        per_system=per_system,
-        include_calculated=include_calculated,
-        dft_settings=settings or (),
-        dft_full=full,
-        cif_cell=cif_cell,
-    )
+    n_written, n_formulas, last_rank = export_run(folder, chosen, output, top, kind, **how)
     among = f"{n_written:,} of the top" if n_written < last_rank else "the top"
     tell(
         f"Wrote {among} {last_rank:,} of the {chosen.n_ranked:,} crystals ranked in run "

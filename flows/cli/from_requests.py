@@ -17,6 +17,7 @@ FLAGS = {
     "aims": ["--aim"],
     "checks": ["--check"],
     "dft_settings": ["--dft-set"],
+    "fine_tune": ["--fine-tune/--no-fine-tune"],
     "from_": ["--from"],
     "models": ["--model"],
     "output": ["--output", "-o"],
@@ -39,7 +40,7 @@ _VALUES = {
     "OLD=NEW": ["replace"],
     "CHANCE": ["min_ewt"],
     "PATH": ["from_"],
-    "SOURCE": ["hull", "known", "prototypes"],
+    "SOURCE": ["elements", "hull", "known", "prototypes"],
     "SQL": ["order_by", "where"],
     "ERROR": ["ewt_threshold"],
     "max:NAME": ["aims"],
@@ -63,27 +64,29 @@ def with_flags_of(
     kind: type[Request],
     argument: Argument,
     *,
+    further: Collection[Argument] = (),
     required: Collection[str] = (),
     without: Collection[str] = (),
     called: Mapping[str, str] = {},
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Make a command of a function whose first parameter takes the request's options.
 
-    Its other parameters are further flags. `called` has the options that the command, as a Python
-    function, knows by another name.
+    Its other parameters are further flags. `further` are arguments after the first, and `called`
+    has the options that the command, as a Python function, knows by another name.
     """
     options = {name: each for name, each in kind.options().items() if name not in without}
+    arguments = {each.option: each for each in (argument, *further)}
     parameters = [
-        _parameter(name, options[name], argument, name in required).replace(
+        _parameter(name, options[name], arguments.get(name), name in required).replace(
             name=called.get(name, name)
         )
-        for name in dict.fromkeys([argument.option, *required, *options])
+        for name in dict.fromkeys([*arguments, *required, *options])
     ]
     parameters.sort(key=lambda each: each.default is not inspect.Parameter.empty)
 
     def decorate(function: Callable[..., None]) -> Callable[..., None]:
-        _, *further = inspect.signature(function).parameters.values()
-        signature = inspect.Signature([*parameters, *further])
+        _, *own = inspect.signature(function).parameters.values()
+        signature = inspect.Signature([*parameters, *own])
 
         def command(*args: Any, **kwargs: Any) -> None:
             values = signature.bind(*args, **kwargs).arguments
@@ -100,10 +103,10 @@ def with_flags_of(
 
 
 def _parameter(
-    name: str, option: Option, argument: Argument, is_required: bool
+    name: str, option: Option, argument: Argument | None, is_required: bool
 ) -> inspect.Parameter:
     kind = _TYPES.get(option.type, option.type)
-    if name == argument.option:
+    if argument:
         how = typer.Argument(metavar=argument.metavar, help=argument.meaning or option.meaning)
     else:
         metavar = "N" if int in (kind, *get_args(kind)) else METAVARS.get(name)

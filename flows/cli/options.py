@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from flows.stages.requests import ScreenRequest, TrainRequest
+from matformer.errors import MatformerError
 from matformer.numerics.hardware import Device, Precision
 
 SOURCE_HELP = "A file, folder or glob of structures, or a database such as mp, mp-gga or jarvis."
@@ -41,3 +42,12 @@ DftSettingsOption = Annotated[
     list[str] | None, screen_option("dft_settings", "NAME=VALUE", "--set")
 ]
 FullOption = Annotated[bool, screen_option("dft_full", None, "--full")]
+CampaignOption = Annotated[
+    str | None, typer.Option("--campaign", metavar="NAME", help="Use this campaign, and no run.")
+]
+
+
+def refuse_both(run: str | None) -> None:
+    """For a command that was given `--campaign`, which takes the place of a run."""
+    if run:
+        raise MatformerError(f"Give either the run {run} or --campaign, and not both.")

@@ -8,6 +8,7 @@ from pathlib import Path
 from flows.messages import cause_of
 from matformer.errors import MatformerError
 from matformer.files import write_whole
+from storage.disk.campaigns import Campaign
 from storage.disk.ownership import RUN
 from storage.disk.reports import chosen_page, report_files
 from storage.disk.runs import Run
@@ -15,8 +16,15 @@ from storage.disk.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
+# How each kind of page begins its title.
+_FULL, _CHOSEN, _CAMPAIGN = b"Screening of", b"Chosen from", b"Campaign"
+_KINDS = {
+    _FULL: "a run's full report",
+    _CHOSEN: "a page of chosen crystals",
+    _CAMPAIGN: "a campaign's report",
+}
 _OWN_HEAD = re.compile(
-    rb"(?s)default-src 'none'.*<title>(Screening of|Chosen from) .*, run \d{8}-\d{6}-"
+    rb"(?s)default-src 'none'.*<title>(%b) .*, (?:run \d{8}-\d{6}-|round \d+<)" % b"|".join(_KINDS)
 )
 
 
@@ -31,15 +39,27 @@ def write_report(
     path = output.expanduser().resolve() if output else usual
     if names and path.parent == usual.parent.resolve() and RUN.fullmatch(path.stem):
         raise MatformerError(f"{path} is the place of a run's full report. Name another file.")
-    _check_replaceable(path, is_chosen=bool(names))
-    page = render(workspace, run, names)
+    _check_replaceable(path, _CHOSEN if names else _FULL)
+    return _written(path, render(workspace, run, names))
+
+
+def write_campaign_report(campaign: Campaign, output: Path | None = None) -> Path:
+    """Write a campaign's page, as of its latest entry."""
+    from flows.report.campaign import render_campaign
+
+    path = output.expanduser().resolve() if output else campaign.report
+    _check_replaceable(path, _CAMPAIGN)
+    return _written(path, render_campaign(campaign))
+
+
+def _written(path: Path, page: str) -> Path:
     with write_whole(path) as partial:
         # As bytes, since the script's hash would not survive Windows's line endings.
         partial.write_bytes(page.encode("utf-8", "backslashreplace"))
     return path
 
 
-def _check_replaceable(path: Path, *, is_chosen: bool) -> None:
+def _check_replaceable(path: Path, kind: bytes) -> None:
     """Refuse a file that exists, unless it is empty or a page of the same kind."""
     if path.exists() and not path.is_file():
         raise MatformerError(f"{path} is not a file. Name one, such as --output report.html.")
@@ -49,9 +69,8 @@ def _check_replaceable(path: Path, *, is_chosen: bool) -> None:
         own = _OWN_HEAD.search(file.read(8192))
     if not own:
         raise MatformerError(f"{path} exists and is no report. Name another file.")
-    if (own[1] == b"Chosen from") != is_chosen:
-        kind = "a run's full report" if is_chosen else "a page of chosen crystals"
-        raise MatformerError(f"{path} is {kind}. Name another file.")
+    if own[1] != kind:
+        raise MatformerError(f"{path} is {_KINDS[own[1]]}. Name another file.")
 
 
 def try_report(workspace: Workspace, run: Run) -> Path | None:
@@ -63,5 +82,16 @@ def try_report(workspace: Workspace, run: Run) -> Path | None:
             "The run is complete, but `matformer report %s` failed: %s",
             run.run_id,
             cause_of(error) or repr(error),
+        )
+        return None
+
+
+def try_campaign_report(campaign: Campaign) -> Path | None:
+    """Write the report of a campaign that has just changed, and only warn if that fails."""
+    try:
+        return write_campaign_report(campaign)
+    except Exception as error:
+        log.warning(
+            "The results are kept, but the report failed: %s", cause_of(error) or repr(error)
         )
         return None

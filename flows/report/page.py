@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from flows.messages import printable
 from flows.report import assets, check_plots, facts, hull_plots, model_plots, relaxing, text
@@ -43,19 +43,23 @@ def render(workspace: Workspace, run: Run, only: Sequence[str] = ()) -> str:
         audit = _audit(connection, run, models)
         question = question_of(connection, workspace, run)
         fronts = [] if only else check_plots.pareto_plots(connection, run)
-    return _template().render(
-        run=run,
-        only=only,
-        library=library_name(run),
-        question=question,
-        models=models,
-        fronts=fronts,
-        expected=None if only else summary.expected_stable(workspace, run),
-        comparison=None if only else compare_with_earlier(workspace, run),
-        cautions=[_without_folders(run, line) for line in run_cautions(run, models)],
-        outcome=summary.outcome(run),
-        **crystals,
-        **audit,
+    return (
+        environment()
+        .get_template("page.html")
+        .render(
+            run=run,
+            only=only,
+            library=library_name(run),
+            question=question,
+            models=models,
+            fronts=fronts,
+            expected=None if only else summary.expected_stable(workspace, run),
+            comparison=None if only else compare_with_earlier(workspace, run),
+            cautions=[_without_folders(run, line) for line in run_cautions(run, models)],
+            outcome=summary.outcome(run),
+            **crystals,
+            **audit,
+        )
     )
 
 
@@ -127,7 +131,8 @@ def _without_folders(run: Run, line: str) -> str:
 
 
 @cache
-def _template() -> Template:
+def environment() -> Environment:
+    """The templates, with the filters and modules that they use."""
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -137,6 +142,7 @@ def _template() -> Template:
     )
     environment.filters |= {"grouped": "{:,}".format, "percent": text.percent}
     environment.filters |= {"printable": printable, "subscripted": text.subscripted}
+    environment.filters["file_names"] = text.file_names
     environment.globals |= {
         "assets": assets,
         "text": text,
@@ -144,4 +150,4 @@ def _template() -> Template:
         "model_plots": model_plots,
         "relaxing": relaxing,
     }
-    return environment.get_template("page.html")
+    return environment

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,6 +11,8 @@ from typing import Any
 
 from matformer.deployed import FLOWS
 from matformer.errors import MatformerError
+from storage.disk.campaigns import Campaign
+from storage.disk.workspace import Workspace, file_name
 
 PREFECT = (sys.executable, "-m", "prefect")
 
@@ -23,11 +26,25 @@ def read_definition() -> dict[str, Any]:
     return yaml.safe_load(path.read_text(encoding="utf-8"))
 
 
-def deploy_all() -> list[str]:
+def scheduled(campaigns: Sequence[str]) -> dict[str, Any]:
+    """The deployments, with that of campaigns on its schedule once for each of these."""
+    definition = read_definition()
+    rounds = next(each for each in definition["deployments"] if each["name"] == "round")
+    [usual], workspace = rounds["schedules"], Workspace()
+    for name in campaigns:
+        Campaign(workspace, name).settings()  # refuses one that has not been started
+    rounds["schedules"] = [
+        usual | {"slug": file_name(name).lower(), "active": True, "parameters": {"name": name}}
+        for name in dict.fromkeys(campaigns)
+    ] or [usual]
+    return definition
+
+
+def deploy_all(campaigns: Sequence[str] = ()) -> list[str]:
     """Make any pool that is missing, and register. Runs will work in the current folder."""
     import yaml
 
-    definition = read_definition()
+    definition = scheduled(campaigns)
     for deployment in definition["deployments"]:
         name = deployment["entrypoint"].partition(":")[2]
         if name in FLOWS:  # by module, since its file lies wherever matformer is installed

@@ -19,7 +19,7 @@ import psutil
 import typer
 
 from flows.messages import tell
-from flows.runtime.deploy import PREFECT, deploy_all
+from flows.runtime.deploy import PREFECT, deploy_all, scheduled
 from flows.runtime.session import require_usable_network
 from matformer.errors import MatformerError
 from matformer.numerics.ending import run_watched
@@ -32,13 +32,16 @@ SECONDS_TO_START = 300
 SECONDS_TO_STOP = 0.3  # for the workers, and then for the server
 
 
-def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
+def serve(
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 4200, campaign: list[str] | None = None
+) -> None:
     """Serve the deployments until Ctrl-C. Their runs work in the current folder."""
     if not hasattr(os, "killpg"):
         raise MatformerError(
             "`matformer serve` needs Linux, macOS or WSL. Start Prefect's server and workers "
             "yourself, and run `matformer deploy`."
         )
+    scheduled(campaign or ())  # a wrong name shows before the server starts
     signal.signal(signal.SIGHUP, lambda number, _: sys.exit(128 + number))
     with socket.socket() as probe:
         if probe.connect_ex((HOST, port)) == 0:
@@ -51,7 +54,7 @@ def serve(port: Annotated[int, typer.Option(min=1, max=65535)] = 4200) -> None:
         start = ("server", "start", "--host", HOST, "--port", str(port))
         processes = [stack.enter_context(_running(*start))]
         _wait_for(f"{api}/health", processes)
-        deploy_all()
+        deploy_all(campaign or ())
         for pool in POOLS:
             start_worker = ("worker", "start", "--pool", pool, "--type", "process")
             one_a_gpu = ("--limit", "1") if pool == "gpu" else ()

@@ -4,7 +4,7 @@ import csv
 import logging
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -14,6 +14,7 @@ import numpy as np
 
 from flows.stages.dft.calculated import IS_CALCULATED, calculated_guesses
 from flows.stages.dft.candidate import StoredCell
+from flows.stages.dft.naming import Basis
 from flows.stages.dft.vasp.inputs import VaspInputs
 from flows.stages.options import require_positive
 from matformer.crystal.crystals import Crystal, structure_of
@@ -84,27 +85,53 @@ def export_run(
 
     A CIF has the conventional cell and its space group, or else the screened cell in P1.
     """
-    _check_format(kind, cif_cell)
+    check_export(folder, kind, cif_cell)
     require_positive(top=n_top, per_formula=per_formula, per_system=per_system)
-    folder = folder.expanduser().resolve()
-    if folder == Path.cwd() or (folder.exists() and (folder.is_file() or any(folder.iterdir()))):
-        raise MatformerError(f"{folder} is in use. Name a new folder with --output.")
     if not run.n_ranked:
         raise MatformerError(
             f"Run {run.run_id} ranked no crystal. Screen again with a larger --ewt-threshold, "
             "a lower --min-ewt or a wider --where."
         )
-    # Made elsewhere, so that a kill leaves nothing among the user's files.
-    with TemporaryDirectory() as scratch, _tables_of(workspace, run) as connection:
-        (partial := Path(scratch) / "export").mkdir()
+    with _tables_of(workspace, run) as connection:
         if not include_calculated:
             _pass_over_calculated(connection, workspace, run)
         exported = _choose(connection, min(n_top, run.n_ranked), per_formula, per_system)
-        inputs = _inputs(workspace, run, kind, dft_settings, dft_full)
+        write_export(
+            workspace,
+            Basis.of(run),
+            each_row(connection, _CHOSEN_ROWS),
+            exported.last_rank,
+            folder,
+            kind,
+            dft_settings=dft_settings,
+            dft_full=dft_full,
+            cif_cell=cif_cell,
+        )
+    return exported
+
+
+def write_export(
+    workspace: Workspace,
+    basis: Basis,
+    rows: Iterable[dict[str, Any]],
+    last_rank: int,
+    folder: Path,
+    kind: Format,
+    *,
+    dft_settings: Sequence[str] = (),
+    dft_full: bool = False,
+    cif_cell: CifCell | None = None,
+) -> None:
+    """Write rows of a ranking, each with its cell and its `_guess`, as a new folder."""
+    folder = folder.expanduser().resolve()
+    # Made elsewhere, so that a kill leaves nothing among the user's files.
+    with TemporaryDirectory() as scratch:
+        (partial := Path(scratch) / "export").mkdir()
+        inputs = _inputs(workspace, basis, kind, dft_settings, dft_full)
         with (partial / INDEX_NAME).open("w", newline="", encoding="utf-8") as index:
             writer = csv.writer(index, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-            for number, row in enumerate(each_row(connection, _CHOSEN_ROWS)):
-                stem = f"{row['rank']:0{len(str(exported.last_rank))}}-{_safe_name(row['id'])}"
+            for number, row in enumerate(rows):
+                stem = f"{row['rank']:0{len(str(last_rank))}}-{_safe_name(row['id'])}"
                 name = stem + _ENDINGS[kind]
                 atoms, guess = _atoms(*(row.pop(key) for key in _STRUCTURE)), row.pop("_guess")
                 if inputs:
@@ -124,10 +151,13 @@ def export_run(
                     f"{folder} could not be written, most likely because its disk is full. "
                     "Free some space, or name another folder with --output."
                 ) from None
-    return exported
 
 
-def _check_format(kind: str, cif_cell: str | None) -> None:
+def check_export(folder: Path, kind: str, cif_cell: str | None) -> None:
+    """Refuse a format that does not exist, and a folder that is in use."""
+    folder = folder.expanduser().resolve()
+    if folder == Path.cwd() or (folder.exists() and (folder.is_file() or any(folder.iterdir()))):
+        raise MatformerError(f"{folder} is in use. Name a new folder with --output.")
     if kind not in get_args(Format):
         raise MatformerError(f"'{kind}' is no format. Use one of {', '.join(get_args(Format))}.")
     if cif_cell not in (None, *get_args(CifCell)):
@@ -137,7 +167,7 @@ def _check_format(kind: str, cif_cell: str | None) -> None:
 
 
 def _inputs(
-    workspace: Workspace, run: Run, kind: Format, changes: Sequence[str], full: bool
+    workspace: Workspace, run: Basis, kind: Format, changes: Sequence[str], full: bool
 ) -> Any:
     """What writes a DFT code's folders; None for a plain format."""
     if kind == "espresso":

@@ -23,6 +23,7 @@ from matformer.errors import MatformerError
 from matformer.methods import Check
 from matformer.methods.checks import find_checks
 from matformer.numerics.hardware import Precision
+from storage.disk.campaigns import Campaign
 from storage.disk.registry import StoredModel, TrainingOutcome
 from storage.disk.runs import Run, Work
 from storage.disk.snapshots import Snapshot
@@ -56,6 +57,7 @@ class Pipeline:
     executor: OpenExecutor = lambda *_: nullcontext(LocalExecutor())
     send_training: SendTraining | None = None
     report: Callable[[Workspace, Run], Path | None] = lambda *_: None
+    campaign_report: Callable[[Campaign], Path | None] = lambda _: None
     # Sources that are at hand already, by the name that the request has for them.
     given: Mapping[str, Snapshot] = field(default_factory=dict)
     calculator: Any = None  # of ASE, in place of the force field that the request names

@@ -15,10 +15,12 @@ from typing import NamedTuple
 import numpy as np
 
 from flows.stages.prototypes import prototypes_folder
+from matformer.crystal.crystals import STRUCTURE_SCHEMA, Crystals
 from matformer.errors import MatformerError
 from matformer.files import is_signed
 from matformer.trained.card import read_card
 from matformer.trained.catalogue import GGA_MODEL
+from storage.disk.campaigns import list_campaigns
 from storage.disk.ownership import (
     PARTIAL,
     SCRATCH,
@@ -57,7 +59,7 @@ _SHARD_FOLDERS = {
 _FOLDERS = (
     *_SHARD_FOLDERS,
     *("sources", "downloads", "structures", "force_fields", "calculations"),
-    *("models", "names", "training", "runs", "reports"),
+    *("models", "names", "training", "runs", "reports", "campaigns"),
 )
 
 
@@ -78,6 +80,7 @@ def find_waste(workspace: Workspace, n_runs_kept: int, all_graphs: bool = False)
     referred = {p for s in snapshots for p in s.all_paths(workspace)} | offspring
     structures = {p for s in snapshots for p in s.paths(workspace)} | offspring
     live = np.unique(np.concatenate([np.empty(0, np.uint64), *map(_keys, structures)]))
+    live = np.union1d(live, _campaign_keys(workspace))
     models = _models_in_use(workspace, kept_runs)
     graph_folders = [] if all_graphs else _graph_folders(workspace, models)
     searches = {run.copies for run in kept_runs}
@@ -178,11 +181,21 @@ def _sources(workspace: Workspace) -> tuple[list[Snapshot], dict[Path, str]]:
 def _models_in_use(workspace: Workspace, runs: Sequence[Run]) -> set[Path]:
     ids = {model.model_id for run in runs for model in run.settings.models}
     ids |= {entry.in_service for entry in list_names(workspace)}
+    ids |= {done.model_id for each in list_campaigns(workspace) for done in each.rounds()}
     folders = {version_folder(workspace, model_id) for model_id in ids}
     folders |= {f for f in version_folders(workspace) if has_damaged_name(workspace, read_card(f))}
     if any(run.relaxation for run in runs):  # it scores relaxed cells for a model of guesses
         folders |= {f for f in version_folders(workspace) if read_card(f).name == GGA_MODEL}
     return folders
+
+
+def _campaign_keys(workspace: Workspace) -> np.ndarray:
+    """Those of the campaigns' relaxed cells, by which their checks' results are stored."""
+    records = (campaign.crystals() for campaign in list_campaigns(workspace))
+    cells = (
+        Crystals.from_arrow(r.select(STRUCTURE_SCHEMA.names).to_arrow()) for r in records if len(r)
+    )
+    return np.frombuffer(b"".join(key for each in cells for key in each.keys()), np.uint64)[::2]  # noqa: SIM118
 
 
 def _graph_folders(workspace: Workspace, models: Iterable[Path]) -> list[Path]:

@@ -32,6 +32,12 @@ JOBS = {
         "collect": "jobs --output results.parquet",
         "calculate": "POSCAR --hull mp-gga",
     },
+    "Search for weeks, in rounds that remember": {
+        "campaign start": "sulfides 'Na-*-S' --hull mp-gga --prototypes mp-gga",
+        "campaign run": "sulfides --relax 500 --dft 20 --export vasp",
+        "campaign status": "sulfides",
+        "campaign release": "sulfides",
+    },
     "Train and test models": {
         "models": "--all",
         "train": "results.csv --target band_gap --name my-gaps",

@@ -24,11 +24,11 @@ def find_alike(
     """As `find_copies`, by the loose rule. The reference's rows are those with an energy."""
     known: dict[str, dict[int, Comparable]] = defaultdict(dict)
     for _, row in sorted((e, row) for row, e in enumerate(energies) if e is not None):
-        known[formulas[row]][row] = _comparable(crystals[row])
+        known[formulas[row]][row] = comparable(crystals[row])
     kept: dict[str, dict[int, Comparable]] = defaultdict(dict)
     found = []
     for row in (row for row, energy in enumerate(energies) if energy is None):
-        own, formula = _comparable(crystals[row]), formulas[row]
+        own, formula = comparable(crystals[row]), formulas[row]
         nearest = dict(list(kept[formula].items())[-N_NEAREST:])
         copy_of, known_as = (
             None if (n := own.first_alike(list(among.values()))) is None else list(among)[n]
@@ -69,7 +69,8 @@ class Comparable:
         return self._primitive
 
 
-def _comparable(crystal: Crystal) -> Comparable:
+def comparable(crystal: Crystal) -> Comparable:
+    """The same object for the same cell, so that its comparisons are remembered."""
     lattice, numbers, places = (tuple(np.ravel(part).tolist()) for part in crystal)
     return _remembered(lattice, numbers, places)
 

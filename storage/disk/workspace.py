@@ -45,6 +45,7 @@ class Workspace:
         self.names = self.root / "names"  # the model in service under each name
         self.training = self.root / "training"  # checkpoints, and what each name last learned
         self.runs = self.root / "runs"
+        self.campaigns = self.root / "campaigns"  # a folder for each, with its whole record
         self.temporary = self.root / "temporary"
         if self.root.exists() and not self.root.is_dir():
             raise MatformerError(f"The workspace {self.root} is a file. Name a folder.")

@@ -23,6 +23,7 @@ from storage.disk.engine import OutOfMemory, column_types, connect, identifier, 
 from storage.disk.locks import keep_writers_out
 from storage.disk.runs import Run, list_runs
 from storage.disk.workspace import Workspace
+from storage.published.campaign_tables import CAMPAIGN_TABLES, campaign_rows, comments_of
 from storage.published.schema import LATEST, LATEST_COMMENT, RUN_TABLES, TABLES
 from storage.published.table_rows import latest_rows, models_rows, no_rows, run_rows, runs_rows
 
@@ -201,6 +202,20 @@ def _write_tables(connection: Connection, workspace: Workspace, runs: Sequence[R
         connection.execute(f"COMMENT ON TABLE {table} IS {literal(TABLES[table].comment)}")
     connection.execute(f"COMMENT ON VIEW {LATEST} IS {literal(LATEST_COMMENT)}")
     _comment_on_columns(connection, runs)
+    for name, rows in campaign_rows(workspace).items():
+        if name in names and not is_campaigns(connection, "published", name):
+            log.warning("The table %s is yours, so the campaigns' is not published.", name)
+            continue
+        connection.execute(f"CREATE OR REPLACE TABLE {name} AS {rows}")
+        connection.execute("; ".join(comments_of(name)))
+
+
+def is_campaigns(connection: Connection, catalog: str, table: str) -> bool:
+    """Whether a table is the campaigns', and not one that a user made under its name."""
+    return (
+        list(_columns_of(connection, table, catalog))[:2]
+        == list(CAMPAIGN_TABLES[table].columns)[:2]
+    )
 
 
 def has_its_columns(connection: Connection, catalog: str, table: str) -> bool:

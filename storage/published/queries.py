@@ -12,6 +12,7 @@ from matformer.errors import MatformerError
 from storage.disk.engine import connect, identifier, literal, one_line
 from storage.disk.runs import Run, list_runs
 from storage.disk.workspace import Workspace
+from storage.published.campaign_tables import campaign_rows
 from storage.published.database import has_its_columns, published_ids
 from storage.published.schema import LATEST, RUN_TABLES, TABLES
 from storage.published.table_rows import latest_rows, models_rows, run_rows, runs_rows, union
@@ -52,6 +53,8 @@ def open_runs(workspace: Workspace, needed: str | None = None) -> Iterator[Conne
             views[LATEST] = latest_rows(runs)
         elif _same_rows(connection, views["models"], "FROM screening.models"):
             views = {}
+        if needed is None or re.search("discoveries|campaign|show|describe|_table", needed, re.I):
+            views |= campaign_rows(workspace)
         for name, query in views.items():
             connection.execute(f"CREATE VIEW {identifier(name)} AS {query}")
         if attached:

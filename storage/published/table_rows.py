@@ -11,7 +11,7 @@ from storage.disk.registry import held_out_figures, version_folders
 from storage.disk.runs import Run
 from storage.disk.shards import KEY
 from storage.disk.workspace import Workspace
-from storage.published.schema import TABLES
+from storage.published.schema import TABLES, Table
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def runs_rows(runs: Sequence[Run]) -> str:
         }
         for run in runs
     ]
-    return _from_json("runs", rows)
+    return json_rows(TABLES["runs"], rows)
 
 
 def models_rows(workspace: Workspace) -> str:
@@ -86,7 +86,7 @@ def models_rows(workspace: Workspace) -> str:
                 "ewt": ewt,
             }
         )
-    return _from_json("models", rows)
+    return json_rows(TABLES["models"], rows)
 
 
 def latest_rows(runs: Sequence[Run]) -> str:
@@ -95,7 +95,8 @@ def latest_rows(runs: Sequence[Run]) -> str:
     return f"SELECT * FROM rankings WHERE {newest} ORDER BY rank"
 
 
-def _from_json(table: str, rows: Sequence[Mapping[str, object]]) -> str:
-    types = json.dumps([{name: column.type for name, column in TABLES[table].columns.items()}])
+def json_rows(table: Table, rows: Sequence[Mapping[str, object]]) -> str:
+    """SQL for rows that are few enough to be written into it."""
+    types = json.dumps([{name: column.type for name, column in table.columns.items()}])
     parsed = f"from_json_strict({literal(json.dumps(rows))}, {literal(types)})"
     return f"SELECT parsed.* FROM (SELECT unnest({parsed}) AS parsed)"

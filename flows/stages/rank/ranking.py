@@ -78,10 +78,10 @@ def check_sql(
     with workspace.scratch() as scratch, connect(workspace) as connection:
         _open_pool(connection, library, [write_shard(scratch, sample)], Revision())
         if where:
-            with _blaming("--where", sample.column_names):
-                _check_condition(connection, where)
+            with blaming("--where", sample.column_names):
+                check_where(connection, where)
         if order_by:
-            with _blaming("--order-by", sample.column_names):
+            with blaming("--order-by", sample.column_names):
                 connection.view("pool").order(order_by)  # parses it as a list of sort keys alone
                 connection.execute(f"SELECT id FROM pool ORDER BY {_order(order_by)}").fetchall()
 
@@ -104,7 +104,7 @@ def rank_pool(
     A condition or a sort key waits until its columns are filled.
     """
     folder.mkdir(exist_ok=True)
-    with connect(workspace) as connection, _blaming("--where or --order-by"):
+    with connect(workspace) as connection, blaming("--where or --order-by"):
         ours = _open_pool(connection, library, pool, revision)
         where, awaited = settings.where, revision.awaited - set(ours)
         if where and awaited:
@@ -232,7 +232,8 @@ def _order(order_by: str) -> str:
     return f"{order_by}\n, id"  # the line break ends any comment
 
 
-def _check_condition(connection: Connection, where: str) -> None:
+def check_where(connection: Connection, where: str) -> None:
+    """Refuse a condition that is not one boolean expression over the view `pool`."""
     import duckdb
 
     duckdb.SQLExpression(where)  # parses it as one expression alone
@@ -246,7 +247,8 @@ def _check_condition(connection: Connection, where: str) -> None:
 
 
 @contextmanager
-def _blaming(option: str, columns: Sequence[str] = ()) -> Iterator[None]:
+def blaming(option: str, columns: Sequence[str] = ()) -> Iterator[None]:
+    """Turn DuckDB's errors into one line that names the user's option."""
     import duckdb
 
     try:

@@ -26,6 +26,7 @@ FORMULAS_A_TURN = 3  # of a chemical system, before it too must wait
 HOPELESS = 0.2  # eV/atom above the hull; a relaxation that stays there is cut short
 ELEMENT_POLYMORPHS = 12  # on a relative hull, where the elements anchor every other distance
 MOST_TAUGHT = 500  # relaxations that a round learns from; its memory grows with them
+ROWS_AT_ONCE = 4096
 RIDGE = 1.5  # what a kind of guess has shown counts against this many that changed nothing
 
 
@@ -117,10 +118,24 @@ def _foreseen(tried: pl.DataFrame, changes: Floats, others: pl.DataFrame) -> Flo
         doubt=DEVIATION / 0.03,
         depth=(ENERGY - pl.col("hull_energy")).clip(-HOPELESS, HOPELESS) / 0.1,
     )
-    x = np.nan_to_num(terms.cast(pl.Float64).to_numpy())
-    alike = x @ x[: len(tried)].T
-    for name in ("chemsys", "prototype", "formula"):
-        kinds = rows[name].fill_null("").rank("dense").to_numpy()
-        alike += kinds[:, None] == kinds[: len(tried)]
-    weights = np.linalg.solve(alike[: len(tried)] + RIDGE * np.eye(len(tried)), changes)
-    return alike[len(tried) :] @ weights
+    return foreseen_changes(terms, rows.select("chemsys", "prototype", "formula"), changes)
+
+
+def foreseen_changes(terms: pl.DataFrame, kinds: pl.DataFrame, changes: Floats) -> Floats:
+    """Predict the change of each row after the first `len(changes)`, which had these changes.
+
+    It is a ridge regression on the numbers in `terms`, and on which of the `kinds` a row is.
+    """
+    x, n_taught = np.nan_to_num(terms.cast(pl.Float64).to_numpy()), len(changes)
+    codes = kinds.select(pl.all().fill_null("").rank("dense")).to_numpy()
+
+    def alike(rows: slice) -> Floats:
+        shared = x[rows] @ x[:n_taught].T
+        for column in codes.T:
+            shared += column[rows, None] == column[:n_taught]
+        return shared
+
+    weights = np.linalg.solve(alike(slice(n_taught)) + RIDGE * np.eye(n_taught), changes)
+    starts = range(n_taught, len(x), ROWS_AT_ONCE)
+    parts = [alike(slice(start, start + ROWS_AT_ONCE)) @ weights for start in starts]
+    return np.concatenate([np.empty(0), *parts])

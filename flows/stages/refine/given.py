@@ -26,6 +26,7 @@ from storage.disk.registry import StoredModel, bundled_model
 from storage.disk.shards import read_columns
 from storage.disk.snapshots import Snapshot
 from storage.disk.workspace import Workspace
+from storage.intake.phase_tables import fetch_phase_table
 from storage.intake.sources import combine
 from storage.jobs.executors import Executor
 
@@ -92,7 +93,12 @@ class GivenSources(NamedTuple):
                     "The hull is taken to be on the scale %s, with its corrections.", MP_2018
                 )
                 model = bundled_model(workspace, MODEL_OF_2018)
-            sources = sources._replace(known=[Reference(self.fetch(n), "") for n in listed(known)])
+            sources = sources._replace(
+                known=[
+                    Reference(fetch_phase_table(workspace, n) or self.fetch(n), "")
+                    for n in listed(known)
+                ]
+            )
             hull = build_hull(workspace, sources, is_corrected=is_corrected(model.card))
             return sources, hull, model
         raise faults[0]

@@ -56,7 +56,8 @@ def test_the_deployments_have_their_pools_and_schedules(client):
         "jarvis": ("cpu", 1),
         "discover": ("cpu", 0),
         "gpu": ("gpu", 0),
-        **dict.fromkeys(("candidates", "structures", "crystals", "dft"), ("cpu", 0)),
+        **dict.fromkeys(("candidates", "structures", "cells", "crystals", "dft"), ("cpu", 0)),
+        "round": ("cpu", 1),
     }
 
 

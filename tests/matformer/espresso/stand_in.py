@@ -12,7 +12,7 @@ from ase import units
 
 from tests.matformer.espresso.record import ATOMS, OUTPUTS
 
-VALENCES = {"Li": 3, "Al": 3, "S": 6, "Mn": 15, "Fe": 16, "O": 6}
+VALENCES = {"Li": 3, "Al": 3, "S": 6, "Mn": 15, "Fe": 16, "O": 6, "Mg": 10}
 
 
 def output(name):

@@ -15,10 +15,10 @@ from flows.stages.dft.espresso.energies import describe_placed, placed_rows
 from flows.stages.dft.espresso.library import add_results, check_results_file, with_settings
 from flows.stages.dft.espresso.reactions import Reaction, plan_reactions, require_structures
 from flows.stages.dft.job_script import write_script
+from flows.stages.dft.naming import Basis
 from flows.stages.force_fields import choose_force_field
 from flows.stages.rank.references import HullSources, Reference
 from flows.stages.rank.stability import build_hull, is_corrected
-from matformer.choices import AUTO
 from matformer.crystal.crystals import Crystal, Crystals
 from matformer.crystal.elements import SYMBOLS
 from matformer.errors import CrystalError, MatformerError
@@ -56,12 +56,12 @@ class Manifest(Record):
 class EspressoInputs:
     """Gathers the candidates of one export, and then writes them all."""
 
-    def __init__(self, workspace: Workspace, run: Run, settings: Settings) -> None:
+    def __init__(self, workspace: Workspace, run: Run | Basis, settings: Settings) -> None:
         self._workspace, self._settings = workspace, settings
         self._potentials = potentials_if_any()
         self._sources = require_structures(_sources_of(workspace, run))
         self._card = resolve_model(workspace, run.settings.models[0].model_id).card
-        self._force_field = run.relaxation.force_field if run.relaxation else AUTO
+        self._force_field = Basis.of(run).force_field
         self._candidates: list[tuple[str, str, Crystal]] = []
 
     def write(self, folder: Path, atoms: Any, guess: StoredCell, row: dict[str, Any]) -> None:
@@ -128,33 +128,55 @@ def collect_exports(exports: Sequence[Path], output: Path) -> pl.DataFrame:
             f"These are on the scales {' and '.join([scale, *others])}. Give each its own file."
         )
     check_results_file(output, scale)
-    rows = pl.concat(_rows(*each) for each in zip(exports, manifests, strict=True))
+    rows = read_exports(exports, scale).drop("may_finish")
     log.info("%s", describe_placed(rows))
     return add_results(output, rows, scale)
 
 
+def read_exports(exports: Sequence[Path], scale: str) -> pl.DataFrame:
+    """A row for each exported crystal. `may_finish` is true if it only waits for some job."""
+    parts = []
+    for folder in exports:
+        manifest = Manifest.read(folder / MANIFEST)
+        if manifest.energy_scale != scale:
+            raise MatformerError(f"{folder} is on the scale {manifest.energy_scale}, not {scale}.")
+        parts.append(_rows(folder, manifest))
+    return pl.concat(parts)
+
+
 def _rows(folder: Path, manifest: Manifest) -> pl.DataFrame:
+    results: dict[str, Measured] = {}
+
     def lookup(cell: StoredCell, cutoffs: Cutoffs) -> Measured:
-        own = folder / Path(manifest.folders[_key(cell, cutoffs)]).name
-        try:
-            return _read(own, cell.crystal, cutoffs, manifest)
-        except CrystalError as error:
-            return {"message": f"the output in {own} is unreadable: {error.message}"}
+        if (key := _key(cell, cutoffs)) not in results:
+            own = folder / Path(manifest.folders[key]).name
+            try:
+                results[key] = _read(own, cell.crystal, cutoffs, manifest)
+            except CrystalError as error:
+                results[key] = {"message": f"the output in {own} is unreadable: {error.message}"}
+        return results[key]
+
+    def may_finish(reaction: Reaction) -> bool:
+        found = [lookup(cell, reaction.cutoffs) for cell in reaction.cells]
+        lacking = [each for each in found if each.get("energy") is None]
+        return bool(lacking) and all(each.get("may_finish") for each in lacking)
 
     rows = placed_rows(manifest.reactions, lookup, scale=manifest.energy_scale)
-    return with_settings(rows, manifest.settings)
+    waits = pl.Series("may_finish", map(may_finish, manifest.reactions), pl.Boolean)
+    return with_settings(rows, manifest.settings).with_columns(waits)
 
 
 def _read(folder: Path, crystal: Crystal, cutoffs: Cutoffs, manifest: Manifest) -> Measured:
     if (text := _text_of(folder / OUTPUT)) is None:
-        return {"message": f"there is no {folder / OUTPUT} yet."}
+        return {"message": f"there is no {folder / OUTPUT} yet.", "may_finish": True}
     if not count_starts(text):
         return {"message": why_it_ended(text + (_text_of(folder / ERRORS) or ""))}
     outcome = read_output(text, crystal, manifest.settings, cutoffs)
     values = calculated_values(outcome)
     if outcome.fault:
         cure = " Submit the job again, unless it still runs." * (outcome.fault == Fault.CUT_SHORT)
-        return values | {"message": f"{values['message']}{cure} See {folder / OUTPUT}."}
+        message = f"{values['message']}{cure} See {folder / OUTPUT}."
+        return values | {"message": message, "may_finish": outcome.fault == Fault.CUT_SHORT}
     notes = []
     if outcome.moment is None and manifest.settings.magnetic(crystal):
         notes.append("there was no spin, though it may be magnetic. Export it again to be sure.")
@@ -175,7 +197,7 @@ def _key(cell: StoredCell, cutoffs: Cutoffs) -> str:
     return xxhash.xxh3_64_hexdigest(f"{cell.model_dump_json()}{list(map(float, cutoffs))}".encode())
 
 
-def _sources_of(workspace: Workspace, run: Run) -> HullSources | None:
+def _sources_of(workspace: Workspace, run: Run | Basis) -> HullSources | None:
     if not (hull := run.settings.hull):
         return None
 

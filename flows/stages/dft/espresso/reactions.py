@@ -98,7 +98,7 @@ def plan_reactions(
     for c, (id, formula) in enumerate(zip(rows["id"], formulas(given), strict=True)):
         parts = [part for part in levels["decomposition"][c] if part["fraction"] > 1e-9]
         lacking = [part["formula"] for part in parts if part["formula"] not in phases]
-        refusal = _needs_hubbard_u(given[c])
+        refusal = needs_hubbard_u(given[c])
         if blind[c]:
             refusal = refusal or f"The hull has no compound of {blind[c]} to compare it with."
         if lacking and not refusal:
@@ -140,7 +140,8 @@ def _warn_of_guessed_cutoffs(given: Crystals, settings: Settings, potentials: Po
         )
 
 
-def _needs_hubbard_u(crystal: Crystal) -> str | None:
+def needs_hubbard_u(crystal: Crystal) -> str | None:
+    """Why pw.x cannot place a crystal for which the hull has a Hubbard U; else None."""
     symbols = {SYMBOLS[z] for z in crystal.numbers}
     with quietly():
         if not usual_entry(structure_of(crystal)).parameters["hubbards"]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from flows.stages.dft.candidate import RECORD_NAME, Candidate, Promise, StoredCell
 from flows.stages.dft.job_script import SCRIPT_NAME, write_script
+from flows.stages.dft.naming import Basis
 from flows.stages.rank.references import FORMATION_ENERGY
 from matformer.energies.corrections import quietly
 from matformer.energies.potentials import POTENTIALS, todays_potential
@@ -23,7 +24,7 @@ log = logging.getLogger(__name__)
 class VaspInputs:
     """Writes the folders of one export, and then what they share."""
 
-    def __init__(self, workspace: Workspace, run: Run) -> None:
+    def __init__(self, workspace: Workspace, run: Run | Basis) -> None:
         self._run, self._model = run, run.settings.models[0]
         self._elements: set[str] = set()
         self._folders: list[str] = []

@@ -87,7 +87,9 @@ class Search:
             if not (chosen := [each for each in chosen if len(each)]):
                 continue
             guesses = pl.concat(chosen, how="vertical_relaxed")
-            shortlist = self._judge(shortlist.with_results(self._relaxed(guesses)))
+            shortlist = self._judge(
+                shortlist.with_results(relaxed_and_tidied(self._given, guesses))
+            )
             proposed.append(guesses.select(*_PROPOSED, made_from=GENERATED_COLUMN))
             volumes = crystals_in(shortlist.rows).volume_per_atom
             rows = shortlist.rows.with_columns(energy_found="value", volume=volumes)
@@ -164,18 +166,6 @@ class Search:
             phase_table(crystals_in(rows), energies, rows["id"], rows["formula"])
         )
 
-    def _relaxed(self, guesses: pl.DataFrame) -> Shortlist:
-        """Relax guesses, and give each cell the symmetry that it nearly has."""
-        guesses = guesses.cast(pl.DataFrame(STRUCTURE_SCHEMA.empty_table()).schema)
-        guesses = guesses.select("id", "formula", *CELL, "ceiling")
-        starts = Shortlist.of(guesses.unique("id", keep="first", maintain_order=True))
-        relaxed = self._given.run(Relax(self._given.resources), starts)
-        cells = crystals_in(relaxed.rows)
-        tidy = Crystals.stack(
-            primitive_with_symmetries(cells[c], TIDY)[0] for c in range(len(cells))
-        )
-        return relaxed.with_rows(relaxed.rows.with_columns(*pl.DataFrame(tidy.to_arrow())))
-
     def _tell(self, number: int, targets: Sequence[Target], found: pl.DataFrame) -> None:
         for target in targets:
             own = found.filter(target=target.name)
@@ -188,6 +178,17 @@ class Search:
                     *(target.name, number + 1, len(ROUNDS), len(own)),
                     *(best["formula"], best["space_group"], best["energy_found"]),
                 )
+
+
+def relaxed_and_tidied(given: GivenSources, guesses: pl.DataFrame) -> Shortlist:
+    """Relax guesses, up to their `ceiling`, and give each cell the symmetry that it nearly has."""
+    guesses = guesses.cast(pl.DataFrame(STRUCTURE_SCHEMA.empty_table()).schema)
+    guesses = guesses.select("id", "formula", *CELL, "ceiling")
+    starts = Shortlist.of(guesses.unique("id", keep="first", maintain_order=True))
+    relaxed = given.run(Relax(given.resources), starts)
+    cells = crystals_in(relaxed.rows)
+    tidy = Crystals.stack(primitive_with_symmetries(cells[c], TIDY)[0] for c in range(len(cells)))
+    return relaxed.with_rows(relaxed.rows.with_columns(*pl.DataFrame(tidy.to_arrow())))
 
 
 def _ceiling(target: Target, own: pl.DataFrame) -> float:

@@ -1,0 +1,76 @@
+"""What changed in a campaign, as rows and in sentences."""
+
+from typing import NamedTuple
+
+import polars as pl
+
+from flows.stages.campaign.discoveries import IS_FIND, no_discoveries
+from flows.stages.campaign.record import CALCULATED, FAILED, SUBMITTED
+from flows.stages.dft.naming import listed
+from storage.disk.campaigns import Campaign, Round
+
+STATUS = ("campaign", "systems", "rounds", "relaxed", "on_hull", SUBMITTED, CALCULATED, FAILED)
+
+
+class Changes(NamedTuple):
+    """Rows of `discoveries`."""
+
+    found: pl.DataFrame  # on the hull now, and not before
+    demoted: pl.DataFrame  # the reverse
+    calculated: pl.DataFrame
+    failed: pl.DataFrame
+
+
+def changes_between(before: pl.DataFrame | None, now: pl.DataFrame) -> Changes:
+    earlier = no_discoveries({}) if before is None else before
+
+    def newly(condition: pl.Expr) -> pl.DataFrame:
+        return now.filter(condition).join(
+            earlier.filter(condition), on="id", how="anti", maintain_order="left"
+        )
+
+    fallen = now.filter(~pl.col("on_hull")).join(
+        earlier.filter(IS_FIND), on="id", how="semi", maintain_order="left"
+    )
+    status = pl.col("status")
+    return Changes(newly(IS_FIND), fallen, newly(status == CALCULATED), newly(status == FAILED))
+
+
+def news_of(changes: Changes, done: Round | None = None, n_asked: int = 0) -> list[str]:
+    """Say what changed. For a round, `n_asked` is the number of relaxations that it was given."""
+    found, demoted, calculated, failed = changes
+    lines = []
+    if done:
+        lines.append(
+            f"Round {done.round} relaxed {done.n_relaxed:,} of {done.n_proposed:,} candidates. "
+            f"The campaign now has {done.n_on_hull:,} crystals on its hull."
+        )
+        if done.n_relaxed < n_asked:
+            lines.append("No other candidate was left. Add systems, or raise --max-atoms.")
+    if len(found):
+        lines.append(f"New on the hull: {listed(found['formula'].to_list())}.")
+    if len(demoted):
+        lines.append(f"No longer on the hull: {listed(demoted['formula'].to_list())}.")
+    if len(calculated):
+        n_held = calculated["on_hull"].sum()
+        lines.append(
+            f"DFT gave {len(calculated):,} energies, and {n_held:,} of those are on the hull."
+        )
+    if len(failed):
+        lines.append(
+            f"DFT failed for {listed(failed['id'].to_list())}. {failed['message'][0] or ''}"
+        )
+    if done and done.exhausted:
+        lines.append(f"More search seems of little use in {listed(done.exhausted)}.")
+    return lines
+
+
+def status_of(campaign: Campaign) -> list[object]:
+    """A campaign's values of `STATUS`."""
+    systems, rounds, rows = campaign.settings().systems, campaign.rounds(), campaign.discoveries()
+    rows = no_discoveries({}) if rows is None else rows
+    return [
+        *(campaign.name, " ".join(systems), len(rounds), sum(each.n_relaxed for each in rounds)),
+        len(rows.filter(IS_FIND)),
+        *(len(rows.filter(status=status)) for status in (SUBMITTED, CALCULATED, FAILED)),
+    ]

@@ -1,0 +1,177 @@
+"""What changes a campaign: a round, an export, results that are collected, and a release.
+
+Each holds the campaign, changes its record in memory, and ends by writing one entry.
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from flows.stages.campaign import calculating
+from flows.stages.campaign.context import Context, opened
+from flows.stages.campaign.discoveries import IS_FIND
+from flows.stages.campaign.exploring import Explored, explore
+from flows.stages.campaign.learning import fine_tuned
+from flows.stages.campaign.ledger import Ledger
+from flows.stages.campaign.news import changes_between, news_of
+from flows.stages.campaign.record import FOUND, SUBMITTED
+from flows.stages.campaign.requests import RoundRequest
+from flows.stages.dft.espresso.reactions import require_structures
+from flows.stages.export import Format, check_export
+from flows.stages.options import listed, require_positive
+from flows.stages.pipeline import Pipeline
+from flows.stages.refine.calculate import ready_method
+from matformer.errors import MatformerError
+from matformer.espresso.settings import Settings
+from storage.disk.campaigns import Campaign, Entry, Round
+from storage.disk.workspace import Workspace
+from storage.published.database import how_to_publish
+
+log = logging.getLogger(__name__)
+
+
+def run_round(request: RoundRequest, steps: Pipeline) -> Entry:
+    """Take in DFT's results, learn, propose, relax, check, calculate, and publish."""
+    campaign, changes = (
+        Campaign(Workspace(request.workspace), request.name),
+        listed(request.dft_settings),
+    )
+    method = None
+    if request.dft and not request.export:
+        limit, is_local = request.dft_time_limit, not request.dask_scheduler
+        method = ready_method(changes, full=request.dft_full, time_limit=limit, is_local=is_local)
+    Settings.parsed(changes, full=request.dft_full)  # a mistake shows before the relaxations
+    with opened(campaign, steps, request.device, request.dask_scheduler) as context:
+        started_at, for_espresso = datetime.now(UTC), request.export != "vasp"
+        if request.dft and for_espresso:
+            require_structures(context.sources)
+        ledger = Ledger(context, len(campaign.rounds()) + 1)
+        ledger.record = calculating.with_returned(context, ledger.record)
+        model, n_learned, news = fine_tuned(context, steps, ledger.record, ledger.n_learned)
+        explored = Explored(ledger.record, 0, [])
+        if request.relax:
+            explored = explore(context, model, ledger.record, request.relax, ledger.number)
+        n_relaxed, ledger.record = len(explored.record) - len(ledger.record), explored.record
+        discoveries = ledger.judge(request.check_top)
+        batch = calculating.batch_for_dft(context, discoveries, for_espresso).head(request.dft)
+        if len(batch) and method:
+            ledger.record = calculating.calculated(context, ledger.record, batch, method)
+        elif len(batch) and request.export:
+            folder = (
+                campaign.folder / "exports" / f"round-{ledger.number}-{started_at:%Y%m%d-%H%M%S}"
+            )
+            how: dict[str, Any] = {"dft_settings": changes, "dft_full": request.dft_full}
+            ledger.record = calculating.exported(
+                context, ledger.record, batch, folder, request.export, **how
+            )
+            news.append(f"The inputs for {len(batch):,} crystals are in {folder}.")
+        elif request.dft:
+            news.append("No crystal is left that is worth a DFT calculation.")
+        discoveries = ledger.judge() if len(batch) else discoveries
+        moved = changes_between(ledger.before, discoveries)
+        done = Round(
+            round=ledger.number,
+            started_at=started_at,
+            finished_at=datetime.now(UTC),
+            model_id=model.card.model_id,
+            n_proposed=explored.n_proposed,
+            n_relaxed=n_relaxed,
+            n_checked=ledger.n_checked,
+            n_submitted=len(batch),
+            n_calculated=len(moved.calculated),
+            n_found=len(moved.found),
+            n_demoted=len(moved.demoted),
+            n_on_hull=len(discoveries.filter(IS_FIND)),
+            exhausted=explored.exhausted,
+        )
+        news = [*news_of(moved, done, request.relax), *news]
+        entry = ledger.write("round", discoveries, news, round=done, n_learned=n_learned)
+        return _published(context, steps, entry)
+
+
+def export_campaign(
+    campaign: Campaign,
+    steps: Pipeline,
+    folder: Path,
+    n_top: int,
+    kind: Format,
+    *,
+    per_formula: int | None = None,
+    per_system: int | None = None,
+    include_calculated: bool = False,
+    **how: Any,
+) -> Entry:
+    """Write the best crystals that have not gone to DFT. `how` is as for `write_export`."""
+    require_positive(top=n_top, per_formula=per_formula, per_system=per_system)
+    check_export(folder, kind, how.get("cif_cell"))
+
+    def export(context: Context, ledger: Ledger) -> str:
+        rows = calculating.batch_for_dft(context, discoveries := ledger.judge(), kind == "espresso")
+        if include_calculated:
+            rows = calculating.best_first(discoveries, []).filter(pl.col("status") != SUBMITTED)
+        for group, most in (("formula", per_formula), ("chemsys", per_system)):
+            rows = rows.filter(pl.int_range(pl.len()).over(group) < most) if most else rows
+        if not len(batch := rows.head(n_top)):
+            raise MatformerError(
+                f"The campaign {campaign.name} has no crystal near its hull that meets its "
+                "condition and has not gone to DFT. Run another round, or release lost jobs."
+            )
+        marked = calculating.exported(context, ledger.record, batch, folder, kind, **how)
+        ledger.record = marked.update(ledger.record.drop_nulls("dft_energy"), on="id")
+        return f"Wrote {len(batch):,} crystals to {folder}."
+
+    return _changed(campaign, steps, "export", export)
+
+
+def collect_campaign(
+    campaign: Campaign, steps: Pipeline, folders: Sequence[Path], elements: Sequence[str] = ()
+) -> Entry:
+    """Take in the DFT results of exported folders, wherever they are now."""
+
+    def collect(context: Context, ledger: Ledger) -> str:
+        energies = elements or context.settings.elements
+        ledger.record = calculating.collected(context, ledger.record, folders, energies)
+        return f"{len(ledger.record.filter(status=SUBMITTED)):,} crystals are still submitted."
+
+    return _changed(campaign, steps, "collect", collect)
+
+
+def release_jobs(campaign: Campaign, steps: Pipeline, ids: Sequence[str] = ()) -> Entry:
+    """Let crystals whose jobs were lost or failed be chosen again: those named, or else all."""
+
+    def release(_: Context, ledger: Ledger) -> str:
+        n_free = len(ledger.record.filter(status=FOUND))
+        ledger.record = calculating.released(ledger.record, ids)
+        return f"Released {len(ledger.record.filter(status=FOUND)) - n_free:,} crystals."
+
+    return _changed(campaign, steps, "release", release)
+
+
+def _changed(
+    campaign: Campaign, steps: Pipeline, kind: str, change: Callable[[Context, Ledger], str]
+) -> Entry:
+    """Make one change between rounds, which says in a sentence what it did."""
+    campaign.settings()
+    if not campaign.rounds():
+        raise MatformerError(
+            f"The campaign has had no round. Run: matformer campaign run {campaign.name}"
+        )
+    with opened(campaign, steps) as context:
+        ledger = Ledger(context, len(campaign.rounds()))
+        sentence, discoveries = change(context, ledger), ledger.judge()
+        news = [*news_of(changes_between(ledger.before, discoveries)), sentence]
+        entry = ledger.write(kind, discoveries, news, n_learned=ledger.n_learned)
+        return _published(context, steps, entry)
+
+
+def _published(context: Context, steps: Pipeline, entry: Entry) -> Entry:
+    for line in entry.news:
+        log.info("%s", line)
+    steps.campaign_report(context.campaign)
+    if not steps.publish(context.given.workspace):
+        log.warning("%s", how_to_publish(context.given.workspace))
+    return entry
