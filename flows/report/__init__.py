@@ -68,7 +68,7 @@ def _check_replaceable(path: Path, kind: bytes) -> None:
     with path.open("rb") as file:
         own = _OWN_HEAD.search(file.read(8192))
     if not own:
-        raise MatformerError(f"{path} exists and is no report. Name another file.")
+        raise MatformerError(f"{path} exists and is not a report. Name another file.")
     if own[1] != kind:
         raise MatformerError(f"{path} is {_KINDS[own[1]]}. Name another file.")
 

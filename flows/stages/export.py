@@ -159,7 +159,7 @@ def check_export(folder: Path, kind: str, cif_cell: str | None) -> None:
     if folder == Path.cwd() or (folder.exists() and (folder.is_file() or any(folder.iterdir()))):
         raise MatformerError(f"{folder} is in use. Name a new folder with --output.")
     if kind not in get_args(Format):
-        raise MatformerError(f"'{kind}' is no format. Use one of {', '.join(get_args(Format))}.")
+        raise MatformerError(f"'{kind}' is not a format. Use one of {', '.join(get_args(Format))}.")
     if cif_cell not in (None, *get_args(CifCell)):
         raise MatformerError(f"--cif-cell is conventional or screened, not '{cif_cell}'.")
     if cif_cell and kind != "cif":

@@ -216,7 +216,7 @@ def generate_file(
     order.check(given)
     names = list(order.parents or filter(None, [order.prototypes]))
     columns, inputs = LIBRARY_SCHEMA.names, files_of(names)
-    check_output(output, "is no generated library", PROTOTYPES_KEY, columns, inputs=inputs)
+    check_output(output, "is not a generated library", PROTOTYPES_KEY, columns, inputs=inputs)
     with workspace.in_use() if names else nullcontext():
         parts = [given.get(name) or fetch(workspace, name) for name in names]
         return write_library(workspace, order, combine(workspace, parts) if parts else None, output)

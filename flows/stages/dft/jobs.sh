@@ -16,7 +16,7 @@ cd "${SLURM_SUBMIT_DIR:-.}" || exit
 status=0
 for ((at = ${SLURM_ARRAY_TASK_ID:?Run this with sbatch.} - 1; at < ${#folders[@]}; at += @N_JOBS@)); do
     folder=$(find_folder "${folders[at]}")
-    if [[ -z $folder ]]; then echo "${folders[at]} is gone, and is passed over."; continue; fi
+    if [[ -z $folder ]]; then echo "${folders[at]} is gone, and is skipped."; continue; fi
     (set -eu; cd "$folder"; calculate)
     status=$((status | $?))
 done

@@ -42,7 +42,7 @@ def parse_ranges(texts: Sequence[str]) -> dict[str, Range]:
         given = [end for end in (low, high) if end is not None]
         if not (given and np.isfinite(given).all() and (np.diff(given) > 0).all()):
             raise MatformerError(
-                f"'{text}' is no range. Write band_gap=1.1:1.6, or slme=20: for at least 20."
+                f"'{text}' is not a range. Write band_gap=1.1:1.6, or slme=20: for at least 20."
             )
         ranges[name] = low, high
     return ranges
@@ -53,7 +53,7 @@ def parse_aims(texts: Sequence[str]) -> dict[str, int]:
     aims = {}
     for text in texts:
         if not (found := re.fullmatch(r"\s*(max|min)\s*:\s*(.+?)\s*", text)):
-            raise MatformerError(f"'{text}' is no aim. Write max:slme or min:e_above_hull.")
+            raise MatformerError(f"'{text}' is not an aim. Write max:slme or min:e_above_hull.")
         aims[found[2]] = 1 if found[1] == "max" else -1
     if texts and not 2 <= len(aims) <= 3:
         raise MatformerError(f"A Pareto front needs two or three aims, and there are {len(aims)}.")

@@ -107,7 +107,7 @@ def label_values(workspace: Workspace, source: Snapshot, column: str, quantity: 
         log.info("The labels in %s are read as numbers in %s.", where, excerpt(unit))
     if n_left_out:
         log.warning(
-            "%s: '%s' in row %s is no number%s, and is left out%s.",
+            "%s: '%s' in row %s is not a number%s, and is left out%s.",
             *(where, excerpt(first[1]), excerpt(first[0]), f" in {excerpt(unit)}" * bool(unit)),
             f" with {n_left_out - 1:,} more" * (n_left_out > 1),
         )

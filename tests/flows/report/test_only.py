@@ -40,7 +40,7 @@ def test_it_replaces_only_a_page_of_its_own_kind(workspace, library, tmp_path):
         write_report(workspace, run, chosen, [id])
     before = {path: path.read_bytes() for path in (mine, full, chosen)}
     for path, only, complaint in [
-        (mine, ["own-1"], "is no report"),
+        (mine, ["own-1"], "is not a report"),
         (full, ["own-1"], "is a run's full report"),
         (report_files(workspace, run).page, ["own-1"], "is the place of a run's full report"),
         (chosen, [], "is a page of chosen crystals"),

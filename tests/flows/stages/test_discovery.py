@@ -93,7 +93,7 @@ def test_guesses_against_a_dft_hull_are_ordered_with_their_plausibility(
 def test_only_a_generated_library_is_overwritten(command, tmp_path, library):
     before, output = pl.read_parquet(library), tmp_path / "out.parquet"
     for path, told in [
-        (library, "is no generated library"),
+        (library, "is not a generated library"),
         (tmp_path, "is a Parquet file"),
         (tmp_path / "out.csv", "such as out.parquet"),
     ]:

@@ -92,7 +92,7 @@ def _from_table(path: Path) -> Energies:
     try:
         table = read_plain_table(Input(path.name, path, is_named=True), _is_energy)
     except CrystalError as error:
-        raise MatformerError(f"--elements {path} is no table: {error.message}") from None
+        raise MatformerError(f"--elements {path} is not a table: {error.message}") from None
     columns = {ENERGY if _is_energy(n) else simple_name(n): cells for n, cells in table.items()}
     name = next((name for name in _NAMES if name in columns), None)
     if name is None or ENERGY not in columns:

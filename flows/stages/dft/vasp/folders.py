@@ -168,7 +168,7 @@ def check_calculations(path: Path) -> None:
     if not path.exists():
         raise MatformerError(f"{path}: no such folder or archive. Check the path.")
     if not (path.is_dir() or is_archive(path.name) or _OUTPUT.fullmatch(plain_name_of(path.name))):
-        raise MatformerError(f"{path} is no folder, archive or output of VASP. Name its folder.")
+        raise MatformerError(f"{path} is not a folder, archive or output of VASP. Name its folder.")
 
 
 def _records_beside(file: Path) -> list[str]:

@@ -141,7 +141,7 @@ def _judged(path: Path, n_neutral: float) -> Output:
         status, causes = Status.UNCONVERGED, [cause]
     if fault := find_faults(Crystals.stack([last])).get(0):
         status, output.final = Status.UNCONVERGED, None
-        causes.insert(0, f"the last cell is no crystal: {fault.message.rstrip('.')}")
+        causes.insert(0, f"the last cell is not a crystal: {fault.message.rstrip('.')}")
     if causes:
         return output.model_copy(update={"status": status, "message": f"{'; '.join(causes)}."})
     stored = {"energy": energy, "parameters": usual_entry(structure).parameters}

@@ -10,7 +10,7 @@ from flows.runtime.deploy import scheduled
 from matformer.errors import MatformerError
 from matformer.espresso.installation import find_command
 from tests.flows.stages.campaign.conftest import ELEMENTS, NAME
-from tests.flows.stages.dft.stand_in import finish
+from tests.flows.stages.dft.vasp.stand_in import finish
 from tests.matformer.espresso.record import LOOSE
 
 

@@ -172,7 +172,7 @@ def test_the_commands_show_a_campaign(campaign, command, started, tmp_path):
     assert command("report", "--campaign", NAME, "-o", page).code == 0
     assert page.read_bytes() == campaign.report.read_bytes()
     page.write_text("mine")
-    assert "is no report" in command("report", "--campaign", NAME, "-o", page).err
+    assert "is not a report" in command("report", "--campaign", NAME, "-o", page).err
 
 
 def test_a_damaged_record_stops_the_campaign_and_nothing_else(campaign, workspace, command):

@@ -45,7 +45,7 @@ def test_a_gap_model_tells_a_metal():
 @pytest.mark.parametrize(
     ("options", "told"),
     [
-        (["--range", "formation_energy=2:1"], "is no range"),
+        (["--range", "formation_energy=2:1"], "is not a range"),
         (["--range", "gap=1:2"], "Choose from: formation_energy"),
         (["--aim", "max:value"], "two or three aims"),
         (["--aim", "max:value", "--aim", "min:x; DROP"], "--aim names"),

@@ -15,7 +15,7 @@ from matformer.espresso import running
 from matformer.espresso.installation import find_command, find_potentials
 from matformer.espresso.settings import Settings
 from storage.intake.sources import declared_scale
-from tests.flows.stages.espresso.test_replayed import ALLOY, SET, write_phases
+from tests.flows.stages.dft.espresso.test_replayed import ALLOY, SET, write_phases
 from tests.libraries import clean_environment, wait_until
 from tests.matformer.espresso.record import ATOMS, LOOSE, crystal
 from tests.matformer.espresso.stand_in import energy

@@ -12,7 +12,7 @@ from matformer.relaxation.batches import relax_crystals
 from matformer.relaxation.catalogue import open_force_field
 from matformer.trained.catalogue import GGA_MODEL, GGA_UNRELAXED_MODEL
 from storage.disk.registry import resolve_model
-from tests.flows.stages.dft.stand_in import finish
+from tests.flows.stages.dft.vasp.stand_in import finish
 from tests.libraries import STRUCTURE
 
 N_CALCULATED = 40

@@ -11,7 +11,7 @@ from pymatgen.io.vasp.sets import MPRelaxSet
 from flows.stages.dft.job_script import write_script
 from matformer.energies.potentials import POTENTIALS
 from storage.disk.workspace import Workspace
-from tests.flows.stages.dft.stand_in import finish, salt, vasprun, write
+from tests.flows.stages.dft.vasp.stand_in import finish, salt, vasprun, write
 from tests.libraries import screen, write_library
 from tests.storage.readers.samples import read
 

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.flows.stages.dft.stand_in import rows_of
+from tests.flows.stages.dft.vasp.stand_in import rows_of
 
 
 @pytest.fixture(autouse=True)

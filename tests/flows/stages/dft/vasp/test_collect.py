@@ -17,7 +17,7 @@ from flows.stages.dft.vasp.outputs import Status, read_vasprun
 from storage.intake.sources import declared_scale
 from storage.readers.inputs import Input
 from storage.remote import mp_snapshot
-from tests.flows.stages.dft.stand_in import cut, salt, vasprun, write
+from tests.flows.stages.dft.vasp.stand_in import cut, salt, vasprun, write
 from tests.processes import MATFORMER, started
 
 MGO = (-12.0 - 0.687) / 2  # eV/atom: a cell of -12 eV with the oxide correction
@@ -219,7 +219,7 @@ def test_mistakes_get_one_line_and_lose_nothing(collect, tmp_path):
     refusals = {
         "no such folder": collect(tmp_path / "absent"),
         "no VASP calculation": collect(tmp_path / "empty"),
-        "is no folder, archive or output": collect(per_cell),
+        "is not a folder, archive or output": collect(per_cell),
         "gives Mg '-300'": collect(jobs, elements=per_cell),
         "needs the columns": collect(jobs, elements=write(tmp_path / "x.csv", "a,b\n1,2\n")),
         "energy scale 'mp-2018'": collect(jobs, "--hull", "mp-2018"),

@@ -17,7 +17,7 @@ from ase.build import bulk
 import matformer
 from matformer.errors import MatformerError
 from storage.intake.sources import SCALE_KEY, declared_scale
-from tests.flows.stages.dft.stand_in import salt, vasprun, write
+from tests.flows.stages.dft.vasp.stand_in import salt, vasprun, write
 from tests.libraries import query
 from tests.matformer.espresso.record import ATOMS, LOOSE
 from tests.matformer.espresso.stand_in import energy, output, write_potential
