@@ -104,7 +104,10 @@ def _name_columns(top: Sequence[Row]) -> Iterator[Column]:
 def _stability_columns(run: Run, top: Sequence[Row]) -> Iterator[Column]:
     def figure(name: str, label: str, meaning: str, cells: list[Cell], unit: str = "") -> Column:
         kind = "number" if unit else "chance"
-        return Column(name, unit, meaning, kind, cells, label, "short list", "figures")
+        column = Column(name, unit, meaning, kind, cells, label, "short list", "figures")
+        # Without known phases, the chances say little, and would make real compounds look unlikely.
+        has_references = run.settings.hull and run.settings.hull.references
+        return column if unit or has_references else column._replace(place="table")
 
     meaning = "Whether the sources that the run compared with have this structure or formula."
     novelty = [_novelty(row) for row in top]

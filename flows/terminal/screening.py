@@ -58,8 +58,7 @@ def _found(workspace: Workspace, run: Run, rows: Sequence[Row]) -> Iterator[str]
     )
     if n_rejected := run.library.n_rejected:
         yield f"{n_rejected:,} more could not be used; the table `rejected` says why."
-    hull = run.settings.hull
-    if hull and hull.references and (expected := expected_stable(workspace, run)):
+    if expected := expected_stable(workspace, run):
         yield expected.sentence
     if comparison := compare_with_earlier(workspace, run):
         yield comparison.sentence

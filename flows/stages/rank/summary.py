@@ -31,9 +31,11 @@ def expected_stable(workspace: Workspace, run: Run) -> Expected | None:
     """Count the new crystals that are expected to be stable. Every summary gives this one figure.
 
     It is of the relaxed candidates if the run relaxed its best, and else of all that it ranked.
-    A formula counts at most once, since only one of its structures can be stable.
+    A formula counts at most once, since only one of its structures can be stable. Candidates that
+    were compared only with each other have no such count.
     """
-    if not run.settings.hull or (overrates_stability(run) and not run.relaxation):
+    hull = run.settings.hull
+    if not (hull and hull.references) or (overrates_stability(run) and not run.relaxation):
         return None
     [path] = run.files(workspace)["rankings"]
     rows = pl.scan_parquet(path, glob=False, hive_partitioning=False)
@@ -48,7 +50,6 @@ def expected_stable(workspace: Workspace, run: Run) -> Expected | None:
     if not n_among:
         return None
     kind = "relaxed candidates" if is_relaxed else "candidates"
-    hull = run.settings.hull
     if hull.known or any(each.has_structures for each in hull.references):  # else none is known
         kind = f"new {kind}"
     against = "compared with each other" if hull.relative else "against this hull"

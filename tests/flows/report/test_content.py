@@ -7,7 +7,9 @@ import shutil
 
 import numpy as np
 import pytest
+from ase.build import bulk
 
+import matformer
 from flows.report import cards, facts, structures, write_report
 from flows.report.cautions import crystal_cautions
 from flows.report.funnel import funnel_of
@@ -19,6 +21,7 @@ from storage.disk.runs import Step, list_runs
 from storage.disk.workspace import Workspace
 from tests.flows.report.reading import MARKUP, data_of, values_of, words_of
 from tests.libraries import column, query, screen, write_library
+from tests.own_samples import write_hull
 from tests.storage.disk.write_stored_formats import STORED
 
 
@@ -71,8 +74,18 @@ def test_the_embedded_columns_are_the_published_ones(done):
     assert {cell[4] for cell in cells} == {run.settings.models[0].name}
 
 
-def test_the_two_chances_and_the_one_expected_count_are_shown(done):
+def test_the_short_list_has_no_chances_without_known_phases(done):
     workspace, run, page = done
+    assert "is stable" not in words_of(page, "<thead>", "</thead>")
+    assert expected_stable(workspace, run) is None and "expected to be stable" not in page
+
+
+def test_the_two_chances_and_the_one_expected_count_are_shown(workspace, tmp_path):
+    cells = {"rock salt": bulk("MgO", "rocksalt", 4.3), "blende": bulk("MgO", "zincblende", 4.6)}
+    hull = write_hull(tmp_path / "hull.csv")
+    matformer.screen(cells, hull=hull, min_ewt=0, workspace=workspace.root)
+    [run] = list_runs(workspace)
+    page = render(workspace, run)
     name = "p_formula_stable"
     assert values_of(page, name) == column(workspace, f"SELECT {name} FROM latest_rankings")
     headings = words_of(page, "<thead>", "</thead>")
