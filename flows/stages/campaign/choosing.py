@@ -154,7 +154,9 @@ def choose(
     is_owed = CHEMSYS.is_in([system_name(system) for system in named]) & (
         pl.int_range(pl.len()).over(CHEMSYS) < LEAST_SHARE * n_wanted / max(1, len(named))
     )
-    rows = candidates.sort(~(is_challenger | is_owed), maintain_order=True)
+    # Inside a key of `sort`, polars mistakes the window over CHEMSYS for that over `formula`.
+    rows = candidates.with_columns(is_due=is_challenger | is_owed)
+    rows = rows.sort("is_due", descending=True, maintain_order=True).drop("is_due")
     return _without_repeats(rows.head(LOOKAHEAD * n_wanted), standing.record, known, n_wanted)
 
 
