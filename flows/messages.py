@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from matformer.errors import MatformerError
 from matformer.numerics.gpu_faults import fault_in_a_run, is_gpu_fault
-from storage.jobs.progress import ProgressBar, show_message
+from storage.jobs.progress import WRITING, ProgressBar, show_message
 
 _PACKAGES = ("matformer", "storage", "flows")
 _NO_MEMORY = re.compile(r"(?i)can(?:no|')t allocate memory|bad_alloc|failed to allocate")
@@ -37,7 +37,13 @@ class _ToRunLog(logging.Handler):
 
 def tell(message: str) -> None:
     """Print one line on standard error."""
-    print(printable(message), file=sys.stderr, flush=True)
+    with WRITING:
+        print(printable(message), file=sys.stderr, flush=True)
+
+
+def counted(n: int, noun: str) -> str:
+    """Write a count with its noun: `1 crystal`, `1,200 crystals`."""
+    return f"{n:,} {noun}" if n == 1 else f"{n:,} {noun}s"
 
 
 def printable(text: str) -> str:

@@ -74,8 +74,9 @@ def status(
         print_rows(STATUS, [status_of(each) for each in list_campaigns(Workspace(workspace))])
         return
     campaign = Campaign(Workspace(workspace), name)
-    facts = zip(STATUS, status_of(campaign), strict=True)
-    tell(", ".join(f"{fact}: {value}" for fact, value in facts))
+    facts = [f"{a}: {b}" for a, b in zip(STATUS, status_of(campaign), strict=True)]
+    tell(", ".join(facts[:2]))
+    tell(", ".join(facts[2:]))
     if entries := campaign.entries():
         show_entry(campaign, entries[-1], workspace)
 

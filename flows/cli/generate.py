@@ -1,6 +1,7 @@
 from flows.cli.from_requests import Argument, Options, with_flags_of
-from flows.messages import tell
+from flows.messages import counted, tell
 from flows.stages.requests import GenerateRequest
+from flows.terminal.ending import command
 
 
 @with_flags_of(
@@ -13,10 +14,8 @@ def generate(options: Options) -> None:
     """Make candidate structures by putting elements on known structure types."""
     from flows.cli.running import COMMAND_PIPELINE
     from flows.stages.on_files import run_generation
-    from matformer.trained.catalogue import GGA_UNRELAXED_MODEL
 
     n_candidates = run_generation(GenerateRequest(**options), COMMAND_PIPELINE)
-    tell(
-        f"Wrote {n_candidates:,} unrelaxed candidates to {options['output']}. "
-        f"Screen them with --model {GGA_UNRELAXED_MODEL}."
-    )
+    tell(f"Wrote {counted(n_candidates, 'unrelaxed candidate')} to {options['output']}.")
+    words = "screen", options["output"], "--hull", "mp-gga", "--relax", 50
+    tell(f"Next, rank them: {command(*words, workspace=options.get('workspace'))}")

@@ -14,7 +14,7 @@ import numpy as np
 
 from flows.stages.dft.calculated import IS_CALCULATED, calculated_guesses
 from flows.stages.dft.candidate import StoredCell
-from flows.stages.dft.naming import Basis
+from flows.stages.dft.naming import Basis, listed
 from flows.stages.dft.vasp.inputs import VaspInputs
 from flows.stages.options import require_positive
 from matformer.crystal.crystals import Crystal, structure_of
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     from storage.disk.engine import Connection
 
 log = logging.getLogger(__name__)
+
+FAR_ABOVE = 0.2  # eV/atom
 
 Format = Literal["cif", "poscar", "extxyz", "vasp", "espresso"]
 CifCell = Literal["conventional", "screened"]
@@ -96,6 +98,7 @@ def export_run(
         if not include_calculated:
             _pass_over_calculated(connection, workspace, run)
         exported = _choose(connection, min(n_top, run.n_ranked), per_formula, per_system)
+        _warn_of_unstable(connection)
         write_export(
             workspace,
             Basis.of(run),
@@ -247,6 +250,16 @@ def _choose(
         """)
     summary = "SELECT count(*), count(DISTINCT formula), max(rank) FROM chosen"
     return Exported(*connection.execute(summary).fetchall()[0])
+
+
+def _warn_of_unstable(connection: "Connection") -> None:
+    far = f"SELECT formula FROM rankings WHERE e_above_hull > {FAR_ABOVE} ORDER BY rank"
+    if formulas := [formula for (formula,) in connection.execute(far).fetchall()]:
+        log.warning(
+            "These lie over %g eV/atom above the hull, and are very unlikely to be stable: %s.",
+            FAR_ABOVE,
+            listed(formulas),
+        )
 
 
 def _atoms(lattice: list[float], numbers: list[int], frac_coords: list[float]) -> Any:

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
+from flows.messages import counted
 from flows.stages.options import require_positive
 from flows.stages.prototypes import Known as Known
 from flows.stages.prototypes import known_crystals, load_prototypes
@@ -162,9 +163,11 @@ def _decorating(
             f"{len(library.left_out):,}",
         )
     log.info(
-        "Generating %s candidates, of %s possible, in %s systems from %s prototypes of %s.",
-        *(f"{n:,}" for n in (library.n_candidates, library.n_possible, len(library.systems))),
-        f"{library.n_prototypes:,}",
+        "Generating %s, of %s possible, in %s from %s of %s.",
+        counted(library.n_candidates, "candidate"),
+        f"{library.n_possible:,}",
+        counted(len(library.systems), "system"),
+        counted(library.n_prototypes, "prototype"),
         name,
     )
     return [fixed, library]

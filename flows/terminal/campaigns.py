@@ -15,6 +15,7 @@ SHOWN = {
     "formation_energy": 1,
     "e_above_hull": 0,
     "p_stable": 0,
+    "known_formula": 1,
     "judged_by": 1,
     "status": 0,
     "first_round": 2,
@@ -38,5 +39,9 @@ def of_campaign(campaign: Campaign, entry: Entry, workspace: object) -> Ending:
         filled(columns),
         "A negative energy above the hull is the distance below the known phases. "
         "Only the rows that say DFT are not a model's predictions.",
-        next_steps=[f"The report is {nearby(campaign.report)}", f"Next, search on: {again}"],
+        next_steps=[
+            f"Report: {nearby(campaign.report)}",
+            f"Every crystal: {command('sql', 'FROM discoveries', workspace=workspace)}",
+            f"Next, search on: {again}",
+        ],
     )

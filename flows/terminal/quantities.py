@@ -25,7 +25,7 @@ _TITLES = {
     "min_frequency": "lowest phonon",
     "max_frequency": "highest phonon",
     "dynamically_stable": "stable phonons",
-    "elastically_stable": "Born stable",
+    "elastically_stable": "mechanically stable",
     "elastic_bulk_modulus": "elastic bulk mod.",
     "elastic_shear_modulus": "elastic shear mod.",
 }

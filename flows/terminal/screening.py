@@ -8,7 +8,7 @@ from pathlib import Path
 from flows.report.cautions import crystal_cautions
 from flows.report.changes import compare_with_earlier
 from flows.report.text import joined
-from flows.stages.rank.summary import expected_stable, outcome, overrates_stability
+from flows.stages.rank.summary import UNLIKELY, expected_stable, outcome, overrates_stability
 from flows.summary import who_predicted
 from flows.terminal.ending import Ending, command, nearby
 from flows.terminal.quantities import Row, check_priority, column_of, estimate_of, filled
@@ -45,13 +45,15 @@ def ending_of(
         " ".join(_found(workspace, run, rows)),
         filled(list(_columns(run, rows))),
         who_predicted(run),
-        [*_grouped(cautions), *_of_every_row(run, rows)],
+        [*_of_the_order(run, rows), *_grouped(cautions), *_of_every_row(run, rows)],
         steps,
     )
 
 
 def _found(workspace: Workspace, run: Run, rows: Sequence[Row]) -> Iterator[str]:
-    leaders = list(dict.fromkeys(row["formula"] for row in rows))[:3]
+    unlikely = _unlikely(run, rows)
+    hopeful = [row for row in rows if row not in unlikely] or rows[:1]
+    leaders = list(dict.fromkeys(row["formula"] for row in hopeful))[:3]
     yield (
         f"{joined(leaders)} {'leads' if len(leaders) == 1 else 'lead'} the ranking, which holds "
         f"{run.n_ranked:,} of the {run.library.n_crystals:,} candidates."
@@ -62,6 +64,14 @@ def _found(workspace: Workspace, run: Run, rows: Sequence[Row]) -> Iterator[str]
         yield expected.sentence
     if comparison := compare_with_earlier(workspace, run):
         yield comparison.sentence
+
+
+def _unlikely(run: Run, rows: Sequence[Row]) -> list[Row]:
+    """The rows that are too unlikely to be stable for their order by that chance to matter."""
+    settings = run.settings
+    if settings.order_by or not (settings.hull and settings.hull.references):
+        return []
+    return [row for row in rows if not row["known"] and (row["p_stable"] or 0) < UNLIKELY]
 
 
 def _columns(run: Run, rows: Sequence[Row]) -> Iterator[Column]:
@@ -102,8 +112,16 @@ def _grouped(cautions: Sequence[tuple[Row, str]]) -> Iterator[str]:
         kinds.setdefault(kind, []).append((row, sentence))
     for (row, sentence), *rest in kinds.values():
         ranks = list(dict.fromkeys(str(other["rank"]) for other, _ in rest if other is not row))
-        likewise = f" (likewise {', '.join(ranks)})" if ranks else ""
+        likewise = f" (also rank {', '.join(ranks)})" if ranks else ""
         yield f"Rank {row['rank']}, {row['formula']}{likewise}: {sentence}"
+
+
+def _of_the_order(run: Run, rows: Sequence[Row]) -> Iterator[str]:
+    if len(unlikely := _unlikely(run, rows)) > 1:
+        yield (
+            f"{len(unlikely)} of these {len(rows)} have a chance under 1%, so their order says "
+            "little. Compare their energies above the hull, or screen more candidates."
+        )
 
 
 def _of_every_row(run: Run, rows: Sequence[Row]) -> Iterator[str]:

@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 
 SECONDS_BEFORE_BAR = 1.0
 SECONDS_BETWEEN_LINES = 15.0  # so that a busy machine still logs one in every 20
+WRITING = threading.RLock()  # of the terminal, where a frame would erase a line printed meanwhile
 
 _open: list["ProgressBar"] = []  # the outermost first
 _lock = threading.Lock()

@@ -10,7 +10,7 @@ from rich.progress_bar import ProgressBar as Bar
 from rich.table import Table
 from rich.text import Text
 
-from storage.jobs.progress import ProgressBar, duration
+from storage.jobs.progress import WRITING, ProgressBar, duration
 
 SECONDS_BETWEEN_FRAMES = 0.25
 N_FINISHED, N_MESSAGES = 12, 2  # the latest of each are shown
@@ -25,11 +25,17 @@ def draw_until(closed: Event, open_bars: Callable[[], Sequence[ProgressBar]]) ->
         transient=True,
         redirect_stdout=sys.stdout.isatty(),
     )
-    with live:
+    with WRITING:
+        live.start()
+    try:
         while bars := open_bars():
-            live.update(frame(bars), refresh=True)
+            with WRITING:
+                live.update(frame(bars), refresh=True)
             if closed.wait(SECONDS_BETWEEN_FRAMES):
                 return
+    finally:
+        with WRITING:
+            live.stop()
 
 
 def frame(bars: Sequence[ProgressBar]) -> RenderableType:

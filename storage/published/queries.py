@@ -54,7 +54,9 @@ def open_runs(workspace: Workspace, needed: str | None = None) -> Iterator[Conne
         elif _same_rows(connection, views["models"], "FROM screening.models"):
             views = {}
         if needed is None or re.search("discoveries|campaign|show|describe|_table", needed, re.I):
-            views |= campaign_rows(workspace)
+            for name, query in campaign_rows(workspace).items():
+                if not (attached and _same_rows(connection, query, f"FROM screening.{name}")):
+                    views[name] = query
         for name, query in views.items():
             connection.execute(f"CREATE VIEW {identifier(name)} AS {query}")
         if attached:
@@ -104,11 +106,10 @@ def _readable_rows(
 def _same_rows(connection: Connection, first: str, second: str) -> bool:
     import duckdb
 
+    differing = f"(({first}) EXCEPT ({second})) UNION ALL (({second}) EXCEPT ({first})) LIMIT 1"
     try:
-        return set(connection.execute(first).fetchall()) == set(
-            connection.execute(second).fetchall()
-        )
-    except duckdb.CatalogException:
+        return not connection.execute(differing).fetchall()
+    except (duckdb.CatalogException, duckdb.BinderException, duckdb.ConversionException):
         return False
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from flows.messages import counted
 from flows.stages.campaign.discoveries import IS_FIND, no_discoveries
 from flows.stages.campaign.record import CALCULATED, FAILED, SUBMITTED
 from flows.stages.dft.naming import listed
@@ -43,19 +44,19 @@ def news_of(changes: Changes, done: Round | None = None, n_asked: int = 0) -> li
     if done:
         lines.append(
             f"Round {done.round} relaxed {done.n_relaxed:,} of {done.n_proposed:,} candidates. "
-            f"The campaign now has {done.n_on_hull:,} crystals on its hull."
+            f"The campaign now has {counted(done.n_on_hull, 'crystal')} on its hull."
         )
         if done.n_relaxed < n_asked:
             lines.append("No other candidate was left. Add systems, or raise --max-atoms.")
-    if len(found):
-        lines.append(f"New on the hull: {listed(found['formula'].to_list())}.")
+    if new := found.filter(~pl.col("known_formula"))["formula"].to_list():
+        lines.append(f"New on the hull: {listed(new)}.")
+    if again := found.filter("known_formula")["formula"].to_list():
+        lines.append(f"On the hull with a known formula, so perhaps not new: {listed(again)}.")
     if len(demoted):
         lines.append(f"No longer on the hull: {listed(demoted['formula'].to_list())}.")
     if len(calculated):
-        n_held = calculated["on_hull"].sum()
-        lines.append(
-            f"DFT gave {len(calculated):,} energies, and {n_held:,} of those are on the hull."
-        )
+        n_done, n_held = counted(len(calculated), "crystal"), calculated["on_hull"].sum()
+        lines.append(f"DFT calculated {n_done}, and put {n_held:,} on the hull.")
     if len(failed):
         lines.append(
             f"DFT failed for {listed(failed['id'].to_list())}. {failed['message'][0] or ''}"

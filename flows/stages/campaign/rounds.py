@@ -11,6 +11,7 @@ from typing import Any
 
 import polars as pl
 
+from flows.messages import counted
 from flows.stages.campaign import calculating
 from flows.stages.campaign.context import Context, opened
 from flows.stages.campaign.discoveries import IS_FIND
@@ -68,7 +69,7 @@ def run_round(request: RoundRequest, steps: Pipeline) -> Entry:
             ledger.record = calculating.exported(
                 context, ledger.record, batch, folder, request.export, **how
             )
-            news.append(f"The inputs for {len(batch):,} crystals are in {folder}.")
+            news.append(f"The inputs for {counted(len(batch), 'crystal')} are in {folder}.")
         elif request.dft:
             news.append("No crystal is left that is worth a DFT calculation.")
         discoveries = ledger.judge() if len(batch) else discoveries
@@ -122,7 +123,7 @@ def export_campaign(
             )
         marked = calculating.exported(context, ledger.record, batch, folder, kind, **how)
         ledger.record = marked.update(ledger.record.drop_nulls("dft_energy"), on="id")
-        return f"Wrote {len(batch):,} crystals to {folder}."
+        return f"Wrote {counted(len(batch), 'crystal')} to {folder}."
 
     return _changed(campaign, steps, "export", export)
 

@@ -18,6 +18,7 @@ from storage.disk.workspace import Workspace
 
 __all__ = ["Line", "describe_endings", "lines_of_kind", "outcome", "summary_lines"]
 
+UNLIKELY = 0.005  # a chance below this is shown as <1%
 N_COMPARED = 100  # the top of a ranking, in which newcomers are looked for
 
 
@@ -53,6 +54,9 @@ def expected_stable(workspace: Workspace, run: Run) -> Expected | None:
     if hull.known or any(each.has_structures for each in hull.references):  # else none is known
         kind = f"new {kind}"
     against = "compared with each other" if hull.relative else "against this hull"
+    if n_stable < 0.5:
+        sentence = f"Probably none of the {kind} is stable, {against}."
+        return Expected(n_stable, n_among, sentence)
     about = f"{n_stable:,.0f}" if n_stable >= 10 else f"{n_stable:.1f}"
     sentence = f"About {about} of the {n_among:,} {kind} are expected to be stable, {against}."
     return Expected(n_stable, n_among, sentence)

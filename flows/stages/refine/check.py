@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import polars as pl
 
+from flows.messages import counted
 from flows.stages.force_fields import ForceFieldChoice
 from flows.stages.refine.cells import crystals_in
 from flows.stages.refine.judge import Judge
@@ -215,9 +216,11 @@ def describe_checked(checks: Sequence[Check], columns: pl.DataFrame) -> list[str
         n_lacking = columns[f"{check.name}_message"].count()
         name = _force_field_of(check, columns["checked_with"][0])
         by = f" with the force field {name}" if check.uses_force_field else ""
-        line = f"Checked {check.name} of {len(columns):,} crystals{by}."
+        line = f"Checked {check.name} of {counted(len(columns), 'crystal')}{by}."
         if check.verdict:
-            line += f" {columns[check.verdict].sum():,} are {check.verdict.replace('_', ' ')}."
+            n_passed = columns[check.verdict].sum()
+            verb = "is" if n_passed == 1 else "are"
+            line += f" {n_passed:,} {verb} {check.verdict.replace('_', ' ')}."
         lines.append(
             line + f" {n_lacking:,} have no result; see {check.name}_message." * bool(n_lacking)
         )

@@ -53,7 +53,7 @@ def test_vasps_jobs_go_out_once_come_back_and_can_be_released(campaign, restart,
     answer(first[good], -0.4)
     answer(second[moved], 0.1)
     shutil.move(tmp_path / "b", tmp_path / "back")
-    assert "DFT gave 1 energies" in " ".join(campaign.run(0))
+    assert "DFT calculated 1 crystal," in " ".join(campaign.run(0))
     assert command("collect", tmp_path / "back", "--campaign", NAME).code == 0
     rows = {row["id"]: row for row in campaign.discoveries.to_dicts()}
     assert (rows[good]["formation_energy"], rows[good]["on_hull"]) == (pytest.approx(-0.4), True)

@@ -1,3 +1,4 @@
+import re
 import threading
 
 import duckdb
@@ -7,6 +8,7 @@ from ase.build import bulk
 
 import matformer
 from flows.stages.campaign import learning, ledger
+from flows.stages.campaign.news import changes_between, news_of
 from flows.stages.campaign.record import GUESS_KEY
 from flows.stages.refine import runner
 from matformer.crystal.crystals import Crystals
@@ -37,6 +39,15 @@ def test_rounds_find_crystals_in_the_subsystems_too_and_none_twice(campaign, wor
         == matformer.sql(totals, workspace=workspace.root).rows()
         == on_hull
     )
+
+
+def test_a_known_formula_is_not_announced_as_new(campaign, workspace):
+    found = campaign.discoveries
+    new, again = news_of(changes_between(None, found))
+    assert new.startswith("New on the hull") and not re.search(r"\bLiAl\b", new)
+    assert "perhaps not new" in again and re.search(r"\bLiAl\b", again)
+    names = matformer.sql("SHOW TABLES", workspace=workspace.root)["name"].to_list()
+    assert names.count("discoveries") == 1
 
 
 def test_a_displaced_find_is_demoted_and_says_by_what(campaign, started):
