@@ -14,6 +14,8 @@ from tests.libraries import clean_environment
 from tests.processes import ROOT
 from tests.wheel import pip_install, write_own_packages
 
+pytestmark = pytest.mark.slow
+
 REFUSED = """
 from matformer import *
 try:
@@ -26,7 +28,6 @@ import matformer
 from flows import etl, train
 from storage import database
 
-pytestmark = pytest.mark.slow
 best = matformer.screen("salt.cif", min_ewt=0).rankings["formula"][0]
 print(etl.WHOSE, train.WHOSE, database.WHOSE, best)
 """

@@ -10,12 +10,13 @@ from ase.build import bulk
 from tests import pretend
 from tests.processes import MATFORMER, run
 
+pytestmark = pytest.mark.slow
+
 BARE = {"LC_ALL": "C", "PYTHONCOERCECLOCALE": "0", "PYTHONUTF8": "0", "PRETEND_NO_POSIX": "1"}
 API = """
 import matformer
 from ase.build import bulk
 
-pytestmark = pytest.mark.slow
 run = matformer.screen(matformer.generate("Li-O", limit=30), hull="self", min_ewt=0, relax=1)
 matformer.screen([bulk("Cu")], min_ewt=0)
 print(run.rankings["relaxed"].sum(), *matformer.sql("SELECT count(*) FROM runs").row(0))
