@@ -1,4 +1,5 @@
 import shutil
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -31,9 +32,11 @@ def started(tmp_path_factory):
     """A workspace after two rounds, with the options that started it and the first round's rows."""
     folder = tmp_path_factory.mktemp("campaign")
     options = {"hull": write_known(folder / "known.parquet"), "max_atoms": 4}
-    campaign = matformer.start_campaign(NAME, "Li-Al-Mg", workspace=folder / "w", **options)
+    start = partial(matformer.start_campaign, NAME, "Li-Al-Mg", workspace=folder / "w", **options)
+    campaign = start(max_atoms=2)  # LiAl's ground state needs four, and so displaces a find later
     campaign.run(12)
     first = campaign.discoveries
+    start()
     campaign.run(16)
     return folder / "w", options, first
 
