@@ -29,6 +29,7 @@ LEAST_SHARE = 0.4  # of an even share of the budget, which each named system get
 CHALLENGE_SHARE, N_CHALLENGES = 0.15, 3  # of the budget, for formulas on the hull with fewer tries
 LOOKAHEAD = 8  # times as many candidates as are wanted are compared with what was tried
 MOST_TAUGHT = 1500  # the latest relaxations, from which the next ones' changes are predicted
+SAME_ENERGY, REPEAT_COST = 0.0005, 0.1  # eV/atom
 N_PARENTS, NEAR = 40, 0.025  # in one step; and eV/atom above the hull, at most
 N_FRUITLESS, LEAST_HOPE = 30, 0.5  # relaxations with no find, and finds expected of as many more
 
@@ -74,11 +75,17 @@ class Standing:
         )
 
     def _changes(self, candidates: pl.DataFrame) -> np.ndarray | float:
-        """How far relaxing will move each candidate, going by the relaxed ones that are like it."""
+        """How far relaxing will move each candidate, going by the relaxed ones that are like it.
+
+        One that only found a crystal again counts as having ended well above it. Otherwise mutants
+        that fall back to their parents would look like the surest way onto the hull.
+        """
         tried = self.record.filter(pl.col("guessed").is_not_null()).tail(MOST_TAUGHT)
         if tried.is_empty():
             return 0.0
-        moved = pl.when(IS_SOUND).then(BEST_ENERGY - pl.col("guessed") - _PRIOR)
+        tried = tried.with_columns(is_repeat=_is_repeat(tried))
+        ended = BEST_ENERGY + REPEAT_COST * pl.col("is_repeat")
+        moved = pl.when(IS_SOUND).then(ended - pl.col("guessed") - _PRIOR)
         changes = tried.select(moved.fill_null(HOPELESS).clip(-HOPELESS / 2, HOPELESS / 2))
         tried = tried.with_columns(level=self.level_of(tried))
         rows = pl.concat([tried.select(_TRAITS), candidates.select(_TRAITS)])
@@ -132,6 +139,17 @@ _TRAITS = [
     CHEMSYS.alias("chemsys"),
     *map(pl.col, ("origin", "prototype", "formula")),
 ]
+
+
+def _is_repeat(record: pl.DataFrame) -> pl.Series:
+    """Whether an earlier relaxation of the same formula ended at the same energy."""
+    energy = pl.coalesce("force_field_energy", "network_energy")
+    rows = record.select("formula", energy=energy).with_row_index()
+    pairs = rows.join(rows, on="formula").filter(
+        pl.col("index_right") < pl.col("index"),
+        (pl.col("energy") - pl.col("energy_right")).abs() < SAME_ENERGY,
+    )
+    return rows["index"].is_in(pairs["index"].implode())
 
 
 def choose(

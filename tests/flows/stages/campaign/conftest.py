@@ -33,7 +33,7 @@ def started(tmp_path_factory):
     folder = tmp_path_factory.mktemp("campaign")
     options = {"hull": write_known(folder / "known.parquet"), "max_atoms": 4}
     start = partial(matformer.start_campaign, NAME, "Li-Al-Mg", workspace=folder / "w", **options)
-    campaign = start(max_atoms=2)  # LiAl's ground state needs four, and so displaces a find later
+    campaign = start(max_atoms=3)  # LiAl's ground state needs four, and so displaces a find later
     campaign.run(12)
     first = campaign.discoveries
     start()
