@@ -13,7 +13,11 @@ def models(
     ] = False,
     workspace: WorkspaceOption = None,
 ) -> None:
-    """List the models that you can use, with their errors."""
+    """List the models that you can use, with their errors.
+
+    Each error is against the DFT method that the model learned. Of the band gaps, HSE and mBJ are
+    nearest to experiment, and the other two are usually too small.
+    """
     from storage.disk.registry import ListedModel, list_models
     from storage.disk.workspace import Workspace
 

@@ -49,6 +49,7 @@ def predict(
 ) -> None:
     """Predict a property of each structure, with its error bar.
 
+    The chance of a small error is that of being within --ewt-threshold of the true value.
     Nothing is stored. Several models give a row each, and --ewt-threshold is then the first one's.
     """
     from functools import partial
