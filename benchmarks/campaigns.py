@@ -102,12 +102,20 @@ def run(
 
 
 @app.command()
-def compare(data: Path = DATA, work: Path = WORK, split: Split = "test", n: int = 12) -> None:
+def compare(
+    data: Path = DATA,
+    work: Path = WORK,
+    split: Split = "test",
+    n: int = 12,
+    without: Annotated[str, typer.Option(help="An element whose compounds do not count.")] = "",
+) -> None:
     """Count each side's formulas near the hull that it makes with the campaign, and the targets."""
     files = {side: work / f"{side}.parquet" for side in get_args(Side)}
     found = {side: _lowest(pl.read_parquet(path)) for side, path in files.items() if path.exists()}
     known, targets = hull_of_2022(data, strict=True), _relaxed(targets_of(data, split, n), work)
-    rows = []
+    counts_too = ~pl.col("formula").str.extract_all("[A-Z][a-z]*").list.contains(without)
+    found = {side: own.filter(counts_too) for side, own in found.items()}
+    targets, rows = targets.filter(counts_too), []
     for side, own in found.items():
         ours, theirs = (
             _near(known, each, own, found["campaign"]) for each in (found["campaign"], own)

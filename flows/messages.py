@@ -41,11 +41,6 @@ def tell(message: str) -> None:
         print(printable(message), file=sys.stderr, flush=True)
 
 
-def counted(n: int, noun: str) -> str:
-    """Write a count with its noun: `1 crystal`, `1,200 crystals`."""
-    return f"{n:,} {noun}" if n == 1 else f"{n:,} {noun}s"
-
-
 def printable(text: str) -> str:
     """Text from a user's file can neither break the line nor steer the terminal."""
     if text.isprintable():

@@ -1,6 +1,7 @@
 from flows.cli.from_requests import Argument, Options, with_flags_of
-from flows.messages import counted, tell
+from flows.messages import tell
 from flows.stages.requests import GenerateRequest
+from flows.stages.wording import counted
 from flows.terminal.ending import command
 
 

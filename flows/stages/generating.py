@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import xxhash
 
-from flows.messages import counted
 from flows.stages.options import require_positive
 from flows.stages.prototypes import Known as Known
 from flows.stages.prototypes import known_crystals, load_prototypes
+from flows.stages.wording import counted
 from matformer.choices import DEFAULT_MAX_ATOMS
 from matformer.crystal.formulas import formulas as formulas_of
 from matformer.crystal.written_formulas import Counts, bare_atoms

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import polars as pl
 
-from flows.messages import counted
 from flows.stages.campaign.discoveries import IS_FIND, no_discoveries
 from flows.stages.campaign.record import CALCULATED, FAILED, SUBMITTED
 from flows.stages.dft.naming import listed
+from flows.stages.wording import counted
 from storage.disk.campaigns import Campaign, Round
 
 STATUS = ("campaign", "systems", "rounds", "relaxed", "on_hull", SUBMITTED, CALCULATED, FAILED)

@@ -11,7 +11,6 @@ from typing import Any
 
 import polars as pl
 
-from flows.messages import counted
 from flows.stages.campaign import calculating
 from flows.stages.campaign.context import Context, opened
 from flows.stages.campaign.discoveries import IS_FIND
@@ -26,6 +25,7 @@ from flows.stages.export import Format, check_export
 from flows.stages.options import listed, require_positive
 from flows.stages.pipeline import Pipeline
 from flows.stages.refine.calculate import ready_method
+from flows.stages.wording import counted
 from matformer.errors import MatformerError
 from matformer.espresso.settings import Settings
 from storage.disk.campaigns import Campaign, Entry, Round

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, NamedTuple
 
 import polars as pl
 
-from flows.messages import counted
 from flows.stages.force_fields import ForceFieldChoice
 from flows.stages.refine.cells import crystals_in
 from flows.stages.refine.judge import Judge
 from flows.stages.refine.relax import as_rows
 from flows.stages.refine.runner import FAILURE, run_method
 from flows.stages.refine.shortlist import IS_REFINED, IS_SOUND, Resources, RunStage, Shortlist
+from flows.stages.wording import counted
 from matformer.crystal.crystals import Crystal, Crystals
 from matformer.hull import Hull
 from matformer.methods import Check, Column, Context, Measured, NoResult, cell_in
