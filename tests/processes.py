@@ -31,6 +31,12 @@ def run(*command, env=None, cwd=ROOT, **options):
     )
 
 
+def _heed_signals():
+    """`pytest &` ignores the first, and `nohup pytest` the second."""
+    for each in (signal.SIGINT, signal.SIGHUP):
+        signal.signal(each, signal.SIG_DFL)
+
+
 @contextmanager
 def started(*command, env=None, cwd=ROOT, **options):
     """A process in a group of its own, as a shell starts one."""
@@ -40,7 +46,7 @@ def started(*command, env=None, cwd=ROOT, **options):
         cwd=cwd,
         text=True,
         start_new_session=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # ignored under `pytest &`
+        preexec_fn=_heed_signals,
         **options,
     ) as process:
         try:

@@ -66,6 +66,7 @@ def test_a_classifier_learns_predicts_and_filters(command, workspace, tmp_path, 
     assert query(workspace, labels) == [(sum(row[GAP] == 0 for row in rows[:100]), 100)]
 
 
+@pytest.mark.slow
 def test_the_papers_network_classifies_words_on_the_t_fully_graph(workspace, tmp_path, rows):
     small = [row for row in classed(rows) if len(row["numbers"]) <= 4][:60]
     source = write_library(tmp_path / "source.parquet", small, [KIND])
