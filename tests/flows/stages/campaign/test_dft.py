@@ -11,7 +11,6 @@ from matformer.errors import MatformerError
 from matformer.espresso.installation import find_command
 from tests.flows.stages.campaign.conftest import ELEMENTS, NAME
 from tests.flows.stages.dft.vasp.stand_in import finish
-from tests.matformer.espresso.record import LOOSE
 
 
 def index_of(folder):
@@ -103,6 +102,6 @@ def test_the_real_pw_x_confirms_a_find(campaign, restart):
     except MatformerError as error:
         pytest.skip(str(error))
     restart("Li-Al", where="formula = 'LiAl'")
-    campaign.run(0, dft=1, dft_settings=LOOSE)
+    campaign.run(0, dft=1, dft_settings=["k_spacing=0.3"])
     [row] = campaign.discoveries.filter(status="calculated").to_dicts()
     assert row["judged_by"] == "DFT" and row["formation_energy"] == pytest.approx(-0.18, abs=0.06)
