@@ -10,7 +10,7 @@ from flows.api.functions import threads_restored
 from flows.api.given import as_text
 from flows.runtime.plain import PLAIN_PIPELINE
 from flows.stages.campaign import context, rounds
-from flows.stages.campaign.discoveries import no_discoveries
+from flows.stages.campaign.discoveries import discoveries_so_far
 from flows.stages.campaign.requests import CampaignRequest, RoundRequest
 from flows.stages.export import Format
 from storage.disk import campaigns
@@ -32,8 +32,7 @@ class Campaign:
     @property
     def discoveries(self) -> pl.DataFrame:
         """Its rows of the table `discoveries`, the best first."""
-        rows = self._own.discoveries()
-        return no_discoveries({}) if rows is None else rows
+        return discoveries_so_far(self._own)
 
     @property
     def rounds(self) -> pl.DataFrame:

@@ -20,7 +20,7 @@ def render_campaign(campaign: Campaign) -> str:
     settings, entries, found = campaign.settings(), campaign.entries(), campaign.discoveries()
     if found is None:
         raise MatformerError(f"The campaign {campaign.name} has had no round to report yet.")
-    earlier = campaign.discoveries_at(entries[-2]) if len(entries) > 1 else None
+    earlier = campaign.discoveries_at(entries[-2]) if len(entries) > 1 else found.clear()
     changes, rounds = changes_between(earlier, found), campaign.rounds()
     wanted = found.filter("meets_condition", ~pl.col("known"))
     by_system = found.group_by("chemsys").agg(n_crystals=pl.len(), n_finds=IS_FIND.sum())

@@ -8,7 +8,7 @@ from pathlib import Path
 from flows.report.cautions import crystal_cautions
 from flows.report.changes import compare_with_earlier
 from flows.report.text import joined
-from flows.stages.rank.summary import UNLIKELY, expected_stable, outcome, overrates_stability
+from flows.stages.rank.summary import expected_stable, outcome, overrates_stability
 from flows.summary import who_predicted
 from flows.terminal.ending import Ending, command, nearby
 from flows.terminal.quantities import Row, check_priority, column_of, estimate_of, filled
@@ -22,6 +22,7 @@ from storage.disk.runs import Run
 from storage.disk.workspace import Workspace
 from storage.published.table_rows import run_rows
 
+UNLIKELY = 0.005  # a chance below this is shown as <1%
 N_SHOWN = 10
 
 

@@ -13,6 +13,7 @@ from flows.stages.refine.shortlist import CELL
 from matformer.generation.systems import System, system_name
 from matformer.hull import Hull
 from matformer.trust.stability import ON_THE_HULL
+from storage.disk.campaigns import Campaign
 from storage.disk.engine import connect
 from storage.disk.runs import RunColumn
 from storage.published.campaign_tables import DISCOVERIES
@@ -35,13 +36,19 @@ def no_discoveries(checks: Mapping[str, RunColumn]) -> pl.DataFrame:
     return pl.DataFrame(schema=SCHEMA).hstack(list(no_values(checks).values()))
 
 
+def discoveries_so_far(campaign: Campaign) -> pl.DataFrame:
+    """The latest entry's discoveries, or an empty table before the first round."""
+    rows = campaign.discoveries()
+    return no_discoveries({}) if rows is None else rows
+
+
 def discoveries_of(
     name: str,
     record: pl.DataFrame,
     judged: pl.DataFrame,
     hull: Hull,
     checks: Mapping[str, RunColumn],
-    before: pl.DataFrame | None,
+    before: pl.DataFrame,
     number: int,
 ) -> pl.DataFrame:
     """Place the distinct crystals on the hull that they make with the known phases, best first.
@@ -69,8 +76,7 @@ def discoveries_of(
         message="dft_message",
         meets_condition=True,
     )
-    earlier = before if before is not None else no_discoveries({})
-    earlier = earlier.select("id", "demoted_in_round", was_on_hull="on_hull")
+    earlier = before.select("id", "demoted_in_round", was_on_hull="on_hull")
     rows = (
         rows.join(n_copies, on="id", how="left")
         .join(record.group_by("formula").len("n_tried"), on="formula")

@@ -4,8 +4,8 @@ import polars as pl
 
 from flows.stages.campaign.calculating import best_first
 from flows.stages.campaign.context import Context
-from flows.stages.campaign.discoveries import discoveries_of, with_condition
-from flows.stages.campaign.record import IS_DISTINCT, as_record, with_changes, with_copies
+from flows.stages.campaign.discoveries import discoveries_of, discoveries_so_far, with_condition
+from flows.stages.campaign.record import FOUND, IS_DISTINCT, as_record, with_changes, with_copies
 from flows.stages.refine.check import RunChecks, check_with_offspring, ranking_columns
 from flows.stages.refine.shortlist import Shortlist
 from storage.disk.campaigns import Entry
@@ -17,7 +17,7 @@ class Ledger:
     def __init__(self, context: Context, number: int) -> None:
         self._context, self.number = context, number
         self.record = self._first = context.record()
-        self.before = context.campaign.discoveries()
+        self.before = discoveries_so_far(context.campaign)
         self.n_learned = max((entry.n_learned for entry in context.campaign.entries()), default=0)
         self.n_checked = 0
         self._columns = ranking_columns(context.checks)
@@ -71,7 +71,7 @@ class Ledger:
         self.record = pl.concat([self.record, as_record(made)])
         checked = pl.concat([new, made["id"]]).to_frame().with_columns(checked=pl.lit(self._checks))
         self.record, self.n_checked = with_changes(self.record, checked), len(checked)
-        self._take_in(Shortlist(shortlist.rows.with_columns(pl.col("status").fill_null("found"))))
+        self._take_in(Shortlist(shortlist.rows.with_columns(pl.col("status").fill_null(FOUND))))
         return shortlist
 
     def _discoveries(self, shortlist: Shortlist) -> pl.DataFrame:

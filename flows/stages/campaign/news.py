@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from flows.stages.campaign.discoveries import IS_FIND, no_discoveries
+from flows.stages.campaign.discoveries import IS_FIND, discoveries_so_far
 from flows.stages.campaign.record import CALCULATED, FAILED, SUBMITTED
 from flows.stages.dft.naming import listed
 from flows.stages.wording import counted
@@ -22,9 +22,7 @@ class Changes(NamedTuple):
     failed: pl.DataFrame
 
 
-def changes_between(before: pl.DataFrame | None, now: pl.DataFrame) -> Changes:
-    earlier = no_discoveries({}) if before is None else before
-
+def changes_between(earlier: pl.DataFrame, now: pl.DataFrame) -> Changes:
     def newly(condition: pl.Expr) -> pl.DataFrame:
         return now.filter(condition).join(
             earlier.filter(condition), on="id", how="anti", maintain_order="left"
@@ -68,8 +66,8 @@ def news_of(changes: Changes, done: Round | None = None, n_asked: int = 0) -> li
 
 def status_of(campaign: Campaign) -> list[object]:
     """A campaign's values of `STATUS`."""
-    systems, rounds, rows = campaign.settings().systems, campaign.rounds(), campaign.discoveries()
-    rows = no_discoveries({}) if rows is None else rows
+    systems, rounds = campaign.settings().systems, campaign.rounds()
+    rows = discoveries_so_far(campaign)
     return [
         *(campaign.name, " ".join(systems), len(rounds), sum(each.n_relaxed for each in rounds)),
         len(rows.filter(IS_FIND)),

@@ -111,9 +111,11 @@ def export_campaign(
     check_export(folder, kind, how.get("cif_cell"))
 
     def export(context: Context, ledger: Ledger) -> str:
-        rows = calculating.batch_for_dft(context, discoveries := ledger.judge(), kind == "espresso")
+        discoveries = ledger.judge()
         if include_calculated:
             rows = calculating.best_first(discoveries, []).filter(pl.col("status") != SUBMITTED)
+        else:
+            rows = calculating.batch_for_dft(context, discoveries, kind == "espresso")
         for group, most in (("formula", per_formula), ("chemsys", per_system)):
             rows = rows.filter(pl.int_range(pl.len()).over(group) < most) if most else rows
         if not len(batch := rows.head(n_top)):

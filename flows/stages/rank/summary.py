@@ -18,7 +18,6 @@ from storage.disk.workspace import Workspace
 
 __all__ = ["Line", "describe_endings", "lines_of_kind", "outcome", "summary_lines"]
 
-UNLIKELY = 0.005  # a chance below this is shown as <1%
 N_COMPARED = 100  # the top of a ranking, in which newcomers are looked for
 
 

@@ -43,7 +43,7 @@ def test_rounds_find_crystals_in_the_subsystems_too_and_none_twice(campaign, wor
 
 def test_a_known_formula_is_not_announced_as_new(campaign, workspace):
     found = campaign.discoveries
-    new, again = news_of(changes_between(None, found))
+    new, again = news_of(changes_between(found.clear(), found))
     assert new.startswith("New on the hull") and not re.search(r"\bLiAl\b", new)
     assert "perhaps not new" in again and re.search(r"\bLiAl\b", again)
     names = matformer.sql("SHOW TABLES", workspace=workspace.root)["name"].to_list()
